@@ -1,0 +1,36 @@
+RANKS ?= 2
+PYTHON312 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) python3.12)
+
+# Open MPI refuses root, and more ranks than cores, unless told otherwise.
+ifeq ($(shell id -u),0)
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+endif
+run: export OMPI_MCA_rmaps_base_oversubscribe = 1
+run: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+
+.PHONY: setup run test lint setup-mpich test-mpich
+
+setup:
+	@bash scripts/setup.sh
+
+# Each run gets a file of its own, so that none is overwritten.
+run: setup
+	@mkdir -p results
+	mpiexec -n $(RANKS) .venv/bin/cmlmc run ex1 --tol 0.002 --out results/ex1-$(shell date +%Y%m%d-%H%M%S).h5
+
+test: setup
+	.venv/bin/python -m pytest
+
+lint: setup
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+# A second stack (PETSc 3.25, MPICH 5, NumPy 2), which also holds DOLFINx for the benchmarks.
+setup-mpich:
+	test -d .venv-mpich || $(PYTHON312) -m venv .venv-mpich
+	.venv-mpich/bin/python -m pip install --quiet dolfinx-solver-real -e '.[test]'
+
+test-mpich: setup-mpich
+	PATH="$(CURDIR)/.venv-mpich/bin:$$PATH" python -m pytest

@@ -1,0 +1,1 @@
+"""Continuation multilevel Monte Carlo for random PDEs and SDEs."""

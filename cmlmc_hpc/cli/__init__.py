@@ -1,0 +1,1 @@
+"""The `cmlmc` program: one module per command."""

@@ -1,0 +1,21 @@
+"""The errors that the package raises on purpose, and the exit status of each."""
+
+
+class CmlmcError(Exception):
+    """A failure whose message names its cause."""
+
+    exit_status = 1
+
+
+class InputError(CmlmcError, ValueError):
+    """A bad argument, problem definition or file."""
+
+    exit_status = 2
+
+
+class ModelError(CmlmcError, RuntimeError):
+    """A model or its solver failed, or returned something that is not a sample."""
+
+
+class StorageError(CmlmcError, OSError):
+    """A result could not be written."""

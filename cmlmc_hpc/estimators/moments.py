@@ -1,0 +1,102 @@
+"""Central moments up to the fourth, merged without cancellation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlmc_hpc.model import Array
+
+DIFFERENCE, FINE, COARSE = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """A summary of one level's samples.
+
+    ``mean`` and the central sums ``m2``, ``m3`` and ``m4`` have shape (3, quantities), with rows
+    DIFFERENCE, FINE and COARSE. On level 0 the coarse value is 0. ``replicate_sums`` has shape
+    (replicates, quantities): the sum of the differences of each quasi-Monte Carlo scrambling.
+    """
+
+    count: int
+    mean: Array
+    m2: Array
+    m3: Array
+    m4: Array
+    replicate_sums: Array
+
+    @classmethod
+    def empty(cls, quantities: int, replicates: int = 0) -> Moments:
+        """Return the moments of no samples."""
+        zero = np.zeros((3, quantities))
+        return cls(0, zero, zero, zero, zero, np.zeros((replicates, quantities)))
+
+    @classmethod
+    def of(cls, fine: Array, coarse: Array | None, replicates: int = 0, start: int = 0) -> Moments:
+        """Summarise values of shape (count, quantities).
+
+        Row i is sample ``start + i`` of its level, and so belongs to that scrambling modulo
+        ``replicates``.
+        """
+        count, quantities = fine.shape
+        values = np.empty((1 if coarse is None else 3, quantities, count))
+        if coarse is None:
+            values[DIFFERENCE] = fine.T
+        else:
+            values[FINE], values[COARSE] = fine.T, coarse.T
+            np.subtract(values[FINE], values[COARSE], out=values[DIFFERENCE])
+
+        sums = np.zeros((replicates, quantities))
+        if replicates:
+            replicate = np.arange(start, start + count) % replicates
+            for q in range(quantities):
+                sums[:, q] = np.bincount(replicate, values[DIFFERENCE, q], replicates)
+
+        # Centring on the first sample gives equal values an exact mean and no variance.
+        first = values[..., 0].copy()
+        values -= first[..., None]
+        shift = values.sum(axis=-1) / count
+        values -= shift[..., None]
+        squares = values * values
+        values *= squares
+        table = np.zeros((4, 3, quantities))
+        rows = slice(2 if coarse is None else 3)
+        table[0, rows] = first + shift
+        table[1, rows] = squares.sum(axis=-1)
+        table[2, rows] = values.sum(axis=-1)
+        squares *= squares
+        table[3, rows] = squares.sum(axis=-1)
+        return cls(count, table[0], table[1], table[2], table[3], sums)
+
+    def merge(self, other: Moments) -> Moments:
+        """Return the moments of both sets of samples, by the pairwise update formulas."""
+        if not self.count or not other.count:
+            return self if self.count else other
+        a, b = float(self.count), float(other.count)
+        n = a + b
+        d = (other.mean - self.mean) / n
+        d2 = d * d
+        m2 = self.m2 + other.m2 + d2 * (a * b * n)
+        m3 = self.m3 + other.m3
+        m3 += d * (d2 * (a * b * n * (a - b)) + (3 * a) * other.m2 - (3 * b) * self.m2)
+        m4 = self.m4 + other.m4 + d * ((4 * a) * other.m3 - (4 * b) * self.m3)
+        m4 += d2 * (
+            d2 * (a * b * n * (a * a - a * b + b * b))
+            + (6 * a * a) * other.m2
+            + (6 * b * b) * self.m2
+        )
+        sums = self.replicate_sums + other.replicate_sums
+        return Moments(self.count + other.count, self.mean + d * b, m2, m3, m4, sums)
+
+    @property
+    def variance(self) -> Array:
+        """The unbiased sample variance; 0 with fewer than two samples."""
+        return self.m2 / max(self.count - 1, 1)
+
+    @property
+    def kurtosis(self) -> Array:
+        """The sample kurtosis, which is 3 for a normal law; NaN where nothing varies."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.m2 > 0, self.count * (self.m4 / self.m2) / self.m2, np.nan)

@@ -1,0 +1,101 @@
+"""What an estimator is told, and what it answers.
+
+Unless a docstring says otherwise, an array holds one entry per quantity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cmlmc_hpc.estimators.moments import Moments
+from cmlmc_hpc.model import Array
+
+
+@dataclass(frozen=True)
+class Goal:
+    """P(|error| > max(tol, rel_tol |value|)) <= 1 - confidence, for each quantity.
+
+    ``tol`` and ``rel_tol`` hold one entry for all quantities or one for each; 0 means not asked.
+    """
+
+    tol: tuple[float, ...]
+    rel_tol: tuple[float, ...] = (0.0,)
+    confidence: float = 0.95
+    max_work: float | None = None
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """All that an estimator knows of a model before it has samples."""
+
+    cost: Callable[[int], float]
+    max_level: int
+    rates: tuple[float, float] | None = None
+    refinement: float = 2.0
+    mesh_size: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The new samples to draw on each level, from level 0.
+
+    ``tolerance`` (TOL_i) and ``theta`` are what the plan aims at; a pilot has neither. ``stage`` is
+    the estimator's own note of where it stands. With ``replicates`` above 0 the inputs are that many
+    scrambled Sobol' sequences: a level's sample i is point i // replicates of scrambling
+    i % replicates.
+    """
+
+    samples: tuple[int, ...]
+    tolerance: Array | None = None
+    theta: Array | None = None
+    stage: int = 0
+    replicates: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """A finished plan, and the moments of its new samples on each level of the plan."""
+
+    plan: Plan
+    moments: tuple[Moments, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """The estimate that a history supports.
+
+    ``samples`` counts the samples in ``value`` on each level. ``variance`` estimates Var[g].
+    ``level_variances`` has shape (levels, quantities). The rates are q1 and q2, and the constants
+    are Q_W and Q_S in E[G_l] = Q_W h_l^q1 (β^q1 - 1) and Var[G_l] = Q_S h_l^q2; NaN if not known.
+    """
+
+    samples: tuple[int, ...]
+    value: Array
+    error: Array
+    bias: Array
+    statistical_error: Array
+    variance: Array
+    level_variances: Array
+    weak_rate: Array
+    strong_rate: Array
+    weak_constant: Array
+    strong_constant: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """An estimator's answer: the estimate so far, and the next plan unless the run is over.
+
+    A run that ends short of its goal has a ``cause`` (one word, such as "max_level" or "max_work")
+    and a ``message`` for the user. ``needed_level`` is the level that the goal is thought to need.
+    ``remaining_work`` forecasts the cost still to pay, this plan included.
+    """
+
+    assessment: Assessment | None
+    plan: Plan | None
+    cause: str = ""
+    message: str = ""
+    needed_level: int | None = None
+    remaining_work: float = 0.0
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""Ready-made models and the parts to build your own."""

@@ -1,0 +1,1 @@
+"""Batches and seeds, and running them in process or over MPI."""

@@ -1,0 +1,18 @@
+name: cmlmc
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.10
+  - petsc=*=real_*
+  - petsc4py
+  - mpich
+  - mpi4py
+  - h5py
+  - numpy
+  - scipy
+  - matplotlib-base
+  - threadpoolctl
+  - tqdm
+  - c-compiler
+  - make
+  - pip

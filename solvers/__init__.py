@@ -1,0 +1,1 @@
+"""Q1 finite elements on DMDA grids, solved with PETSc."""
