@@ -1,0 +1,188 @@
+"""Turn what a user names on the command line into a model."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import re
+import traceback
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmlmc_hpc.errors import InputError
+from cmlmc_hpc.model import Pair
+from cmlmc_hpc.problems import checks
+from cmlmc_hpc.problems.paper_sde import ex3
+from cmlmc_hpc.problems.sde import SCHEMES
+from cmlmc_hpc.problems.user_modules import run_file
+
+BUILT_IN = ("ex1", "ex2", "ex3")
+SOLVERS = ("auto", "gmres", "mumps")
+
+
+class LoadedProblem:
+    """A model with ``sample``, whatever its form, and with the ``source`` that loads it again.
+
+    Everything else that ``model`` declares shows through.
+    """
+
+    def __init__(self, model: Any, source: dict[str, str | None], text: str | None = None) -> None:
+        self.model = model
+        self.source = source
+        if text is not None:
+            self.source_text = text
+
+    def sample(self, level: int, count: int, rng: np.random.Generator) -> Pair:
+        model = self.model
+        if hasattr(model, "sample"):
+            return model.sample(level, count, rng)
+        if _takes_normals(model):
+            return model.evaluate(level, rng.standard_normal((count, model.dimension(level))))
+        return model(level, count, rng)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "model" or name.startswith("__"):  # copy and pickle ask before __init__
+            raise AttributeError(name)
+        return getattr(self.model, name)
+
+    def __repr__(self) -> str:
+        return f"load_problem({self.source['spec']!r})"
+
+
+def load_problem(
+    spec: str | os.PathLike[str], *, solver: str | None = None, scheme: str | None = None
+) -> LoadedProblem:
+    """Load "ex1", "ex2", "ex3", "file.toml" or "file.py:name".
+
+    ``solver`` ("auto", "gmres" or "mumps") applies to elliptic problems, and ``scheme`` ("euler"
+    or "milstein") to SDEs.
+    """
+    if not isinstance(spec, str | os.PathLike):
+        raise InputError(f"a problem is named by a string or a path, not by {spec!r}")
+    if solver is not None:
+        checks.choice("solver", solver, SOLVERS)
+    if scheme is not None:
+        checks.choice("scheme", scheme, SCHEMES)
+    given = os.fspath(spec)
+    model, full_spec, text = _load(given, scheme)
+    for option, value, kind in (
+        ("solver", solver, "elliptic problems"),
+        ("scheme", scheme, "SDEs"),
+    ):
+        if value is not None:
+            if not hasattr(model, f"with_{option}"):
+                raise InputError(f"{option} {value!r} applies to {kind}, and {given} is not one")
+            model = getattr(model, f"with_{option}")(value)
+    return LoadedProblem(model, {"spec": full_spec, "solver": solver, "scheme": scheme}, text)
+
+
+def _load(spec: str, scheme: str | None) -> tuple[Any, str, str | None]:
+    if spec == "ex3":
+        return ex3(scheme=scheme or "euler"), spec, None
+    if spec in BUILT_IN:
+        from cmlmc_hpc.problems import paper_pde
+
+        return getattr(paper_pde, spec)(), spec, None
+    if spec.lower().endswith(".toml"):
+        from cmlmc_hpc.problems.problem_file import read_problem
+
+        path = _existing(spec)
+        model, text = read_problem(path)
+        return model, str(path), text
+    python = re.fullmatch(r"(.*\.py)(?::([^:/]*))?", spec, re.IGNORECASE | re.DOTALL)
+    if python:
+        path = _existing(python[1])
+        return _python_model(path, python[2]), f"{path}:{python[2]}", None
+    raise InputError(f"unknown problem {spec!r}; {_what_was_meant(spec)}")
+
+
+def _what_was_meant(spec: str) -> str:
+    file, colon, name = spec.partition(":")
+    if os.path.isfile(spec + ".toml"):
+        return f"did you mean {spec + '.toml'!r}?"
+    if os.path.isfile(file + ".py"):
+        return f"did you mean '{file}.py:{name if colon else 'NAME'}'?"
+    plain = re.sub(r"\W|_|ample", "", spec.lower())
+    if plain in BUILT_IN:
+        return f"did you mean {plain!r}?"
+    return "give ex1, ex2, ex3, FILE.toml or FILE.py:NAME"
+
+
+def _existing(name: str) -> Path:
+    path = Path(os.path.abspath(os.path.expanduser(name)))
+    if os.path.isfile(path):
+        return path
+    if os.path.exists(path):
+        raise InputError(f"{name} is not a regular file")
+    try:
+        others = sorted(p.name for p in path.parent.iterdir() if p.suffix == path.suffix)
+    except (OSError, ValueError):
+        others = []
+    hint = checks.suggestion(path.name, others) if others else ""
+    raise InputError(f"there is no file {path}" + (f"; {hint}" if hint.endswith("?") else ""))
+
+
+def _python_model(path: Path, name: str | None) -> Any:
+    try:
+        module = run_file(path)
+    except SystemExit as error:
+        raise InputError(
+            f"{path} exits when it is imported; put its script under if __name__ == '__main__'"
+        ) from error
+    except Exception as error:
+        raise InputError(f"cannot load {path}: {_cause(error, path)}") from error
+    if name and hasattr(module, name):
+        model = getattr(module, name)
+        fault = _fault(model)
+        if fault:
+            raise InputError(f"{path}:{name} is not a model: {fault}")
+        return model.model if isinstance(model, LoadedProblem) else model
+    models = [
+        key
+        for key, value in vars(module).items()
+        if not key.startswith("_")
+        and (not inspect.isroutine(value) or value.__module__ == module.__name__)
+        and not isinstance(value, np.ufunc)
+        and not _fault(value)
+    ]
+    if not name:
+        example = models[-1] if models else "NAME"
+        raise InputError(f"name the model in the file, as in {path}:{example}")
+    hint = checks.suggestion(name, models) if models else "it defines no model"
+    raise InputError(f"{path} has no {name!r}; {hint}")
+
+
+def _takes_normals(model: Any) -> bool:
+    return hasattr(model, "evaluate") and hasattr(model, "dimension")
+
+
+def _fault(model: Any) -> str:
+    """Say why this is not a model, or nothing if it is one."""
+    if inspect.isclass(model):
+        return f"it is a class; add a line such as model = {model.__name__}() and name that"
+    if callable(getattr(model, "sample", None)) or _takes_normals(model):
+        return ""
+    if not callable(model):
+        return (
+            "it needs sample(level, count, rng), or dimension(level) and evaluate(level, normals)"
+        )
+    try:
+        inspect.signature(model).bind(0, 1, None)
+    except TypeError:
+        return "a function must take (level, count, rng)"
+    except ValueError:  # compiled functions need not have a signature
+        pass
+    return ""
+
+
+def _cause(error: Exception, path: Path) -> str:
+    """Give the exception in one line, with the last place in the user's folder that led to it."""
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"SyntaxError at {Path(error.filename).name} line {error.lineno}: {error.msg}"
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if Path(frame.filename).parent == path.parent]
+    place = f" at {Path(theirs[-1].filename).name} line {theirs[-1].lineno}" if theirs else ""
+    message = re.sub(r"_cmlmc_model_\d+\.", "", " ".join(str(error).split()))
+    return f"{type(error).__name__}{place}: {message}"
