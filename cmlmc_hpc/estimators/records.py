@@ -27,13 +27,17 @@ class Goal:
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """All that an estimator knows of a model before it has samples."""
+    """All that an estimator knows of a model before it has samples.
+
+    ``exact`` says that level 0 is the model's only level, and so has no bias.
+    """
 
     cost: Callable[[int], float]
     max_level: int
     rates: tuple[float, float] | None = None
     refinement: float = 2.0
     mesh_size: float = 1.0
+    exact: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,89 @@
+"""The samples of all levels as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmlmc_hpc.estimators.moments import COARSE, DIFFERENCE, FINE, Moments
+from cmlmc_hpc.estimators.records import Round
+from cmlmc_hpc.model import Array
+
+
+def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
+    """Return top / bottom, and ``otherwise`` where the bottom is not positive."""
+    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
+    return np.divide(top, bottom, out=np.full(shape, otherwise), where=bottom > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """``count`` has shape (levels, 1), and the others (3, levels, quantities), as in Moments."""
+
+    moments: tuple[Moments, ...]
+    count: Array
+    mean: Array
+    m2: Array
+    m3: Array
+    m4: Array
+
+    @classmethod
+    def of(cls, moments: Sequence[Moments]) -> Levels:
+        """Stack one Moments per level, down to the deepest that has samples."""
+        kept = list(moments)
+        while len(kept) > 1 and not kept[-1].count:
+            kept.pop()
+        table = np.array([(m.mean, m.m2, m.m3, m.m4) for m in kept]).transpose(1, 2, 0, 3)
+        return cls(tuple(kept), np.array([[float(m.count)] for m in kept]), *table)
+
+    @classmethod
+    def pooled(cls, history: Sequence[Round]) -> Levels:
+        """Merge the rounds, in order."""
+        merged: list[Moments] = []
+        for finished in history:
+            for level, moments in enumerate(finished.moments):
+                if level < len(merged):
+                    merged[level] = merged[level].merge(moments)
+                else:
+                    merged.append(moments)
+        return cls.of(merged)
+
+    @property
+    def deepest(self) -> int:
+        """L."""
+        return len(self.moments) - 1
+
+    @property
+    def quantities(self) -> int:
+        """The number of quantities."""
+        return self.mean.shape[2]
+
+    @property
+    def samples(self) -> tuple[int, ...]:
+        """The count on each level."""
+        return tuple(m.count for m in self.moments)
+
+    @cached_property
+    def variance(self) -> Array:
+        """The unbiased sample variances."""
+        return self.m2 / np.maximum(self.count - 1, 1)
+
+    @cached_property
+    def kurtosis(self) -> Array:
+        """The sample kurtoses; 0 where nothing varies."""
+        return self.count * ratio(ratio(self.m4, self.m2), self.m2)
+
+    @property
+    def value(self) -> Array:
+        """The telescoping estimate of E[g]."""
+        means = self.mean[DIFFERENCE]
+        return means[0] + means[1:].sum(axis=0)
+
+    @property
+    def quantity_variance(self) -> Array:
+        """The telescoping estimate of Var[g]."""
+        steps = self.variance[FINE, 1:] - self.variance[COARSE, 1:]
+        return np.maximum(self.variance[FINE, 0] + steps.sum(axis=0), 0.0)

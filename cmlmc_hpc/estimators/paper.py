@@ -1,0 +1,91 @@
+"""CMLMC as the paper has it (its algorithm 2)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cmlmc_hpc.estimators.allocation import classical_samples
+from cmlmc_hpc.estimators.paper_fit import PaperFit, fit_paper
+from cmlmc_hpc.estimators.records import Assessment, Decision, Plan
+from cmlmc_hpc.estimators.run import Run
+from cmlmc_hpc.model import Array
+
+_LONGEST_LEAP = 6  # levels; a fit that asks for more at once is checked on the way
+
+
+def _variances(fits: list[PaperFit], deepest: int) -> Array:
+    return np.array([fit.variances(deepest) for fit in fits]).T
+
+
+def _bias(fits: list[PaperFit], level: int) -> Array:
+    return np.array([fit.bias(level) for fit in fits])
+
+
+def _assess(run: Run, fits: list[PaperFit]) -> Assessment:
+    used, h0 = run.used, run.hierarchy.mesh_size
+    variances, bias = _variances(fits, used.deepest), _bias(fits, used.deepest)
+    statistical = run.confidence_factor * np.sqrt((variances / used.count).sum(axis=0))
+    q1, q2, weak, strong = np.array(
+        [(f.weak_rate, f.strong_rate, f.weak_constant, f.strong_constant) for f in fits]
+    ).T
+    return Assessment(
+        samples=used.samples,
+        value=used.value,
+        error=bias + statistical,
+        bias=bias,
+        statistical_error=statistical,
+        variance=run.levels.quantity_variance,
+        level_variances=variances,
+        weak_rate=q1,
+        strong_rate=q2,
+        weak_constant=weak / h0**q1,
+        strong_constant=strong / h0**q2,
+    )
+
+
+def _next_factor(run: Run, tolerance: Array, last: float | None) -> float:
+    """Return TOL_i / TOL. It follows from the last one, so a resume may change TOL."""
+    r1, r2 = run.settings.tolerance_ratio, run.settings.tolerance_margin
+    if last is None:
+        start = run.settings.max_tolerance * r2 / tolerance.min()
+        return r1 ** max(math.floor(math.log(start, r1) + 1e-9), 0) / r2
+    if last * r2 < 1 + 1e-9:
+        return last / r2
+    return r1 ** max(math.ceil(math.log(last * r2, r1) - 1e-9) - 1, 0) / r2
+
+
+def _plan(run: Run, fits: list[PaperFit], tolerance: Array) -> Plan:
+    """Search for the cheapest L, with the split θ that its bias leaves."""
+    known = run.levels.deepest
+    limit = max(known, min(run.hierarchy.max_level, known + _LONGEST_LEAP))
+    feasible = [n for n in range(known, limit + 1) if (_bias(fits, n) < tolerance).all()]
+    options = [(n, 1 - _bias(fits, n) / tolerance) for n in feasible]
+    if not options:
+        options = [(min(known + 1, limit), np.full(len(fits), 0.5))]
+    plans = []
+    for deepest, theta in options[: run.settings.max_new_levels + 1]:
+        deviation = theta * tolerance / run.confidence_factor
+        samples = classical_samples(_variances(fits, deepest), run.costs(deepest), deviation)
+        new = np.maximum(np.maximum(np.ceil(samples), 1) - run.paid(deepest), 0)
+        plans.append((run.work(samples), Plan(tuple(map(int, new)), tolerance, theta, 1)))
+    return min(plans, key=lambda entry: entry[0])[1]
+
+
+def decide_paper(run: Run) -> Decision:
+    """Return the next iteration, or the result."""
+    fits = [fit_paper(run, q) for q in range(run.levels.quantities)]
+    assessment = _assess(run, fits)
+    tolerance = np.maximum(run.tolerance(assessment.value), 1e-300)
+    aimed = run.history[-1].plan.tolerance
+    last = None if aimed is None else float((aimed / tolerance).max())
+    met = (assessment.error <= tolerance).all()
+    while not (met and last is not None and last < 1 - 1e-9):
+        last = _next_factor(run, tolerance, last)
+        plan = _plan(run, fits, last * tolerance)
+        # With reuse, an iteration may need no new sample.
+        if any(plan.samples):
+            final = _plan(run, fits, tolerance * min(last, 1 / run.settings.tolerance_margin))
+            return Decision(assessment, plan, remaining_work=run.work(final.samples))
+    return Decision(assessment, None)
