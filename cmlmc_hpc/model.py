@@ -66,3 +66,8 @@ class Evaluator(Protocol):
 
     def evaluate(self, level: int, normals: Array) -> Pair:
         """Return g on this level and on the one below, for each row of ``normals``."""
+
+
+def takes_normals(model: object) -> bool:
+    """Return whether a model has the form of an ``Evaluator``."""
+    return hasattr(model, "evaluate") and hasattr(model, "dimension")

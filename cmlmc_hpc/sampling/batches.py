@@ -1,0 +1,84 @@
+"""How a plan is cut into batches, and each batch's random stream.
+
+Nothing here depends on the number of ranks or on a clock, so a seed fixes every sample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+# The most samples in one call of a model: it keeps the arrays in cache.
+CALL_LIMIT = 32768
+# Past this many batches in a round, batches grow instead, so that the master keeps up.
+ROUND_BATCHES = 32768
+# ... but only to this many calls, since a kill loses the batches under way.
+MOST_CALLS = 64
+
+
+class Batch(NamedTuple):
+    """Samples ``start`` to ``start + count`` of a level, drawn ``call_size`` at a time."""
+
+    level: int
+    serial: int
+    size: int
+    start: int
+    call_size: int
+    replicates: int = 0
+
+    def generator(self, seed: int) -> np.random.Generator:
+        """Return the batch's own random stream."""
+        key = np.random.SeedSequence(seed, spawn_key=(self.level, self.serial))
+        return np.random.Generator(np.random.SFC64(key))
+
+
+@dataclass(frozen=True)
+class Span:
+    """One level's batches in one round. They are made on demand, as there may be millions."""
+
+    level: int
+    samples: int
+    batch_size: int
+    call_size: int
+    first_serial: int = 0
+    start: int = 0
+    replicates: int = 0
+
+    def __len__(self) -> int:
+        return -(-self.samples // self.batch_size)
+
+    def batch(self, index: int) -> Batch:
+        """Return the batch at this place in the span."""
+        done = index * self.batch_size
+        size = min(self.batch_size, self.samples - done)
+        serial = self.first_serial + index
+        return Batch(self.level, serial, size, self.start + done, self.call_size, self.replicates)
+
+
+def cut(
+    samples: Sequence[int], costs: Sequence[float], batch_size: int | None
+) -> list[tuple[int, int]]:
+    """Return each level's samples per batch and per call, for batches of about equal work.
+
+    Work is counted in level-0 samples. ``batch_size`` is the model's own limit in that unit.
+    """
+    weights = [cost / costs[0] for cost in costs]
+    total = sum(count * weight for count, weight in zip(samples, weights, strict=True))
+    if batch_size:
+        limit = float(batch_size)
+        work = max(total / 256, limit / 32)
+    else:
+        # A sample may take nanoseconds or hours: let the batches' number and size both grow.
+        limit = float(CALL_LIMIT)
+        work = total ** (2 / 3) / 2
+    work = max(min(work, limit), min(total / ROUND_BATCHES, MOST_CALLS * limit))
+
+    sizes = []
+    for count, weight in zip(samples, weights, strict=True):
+        batches = -(-count // max(1, int(work / weight)))
+        size = -(-count // batches) if count else 1
+        sizes.append((size, max(1, min(size, int(limit / max(weight, 1)), CALL_LIMIT))))
+    return sizes

@@ -1,0 +1,41 @@
+"""A thread that minds a rank's messages and clocks while the rank is inside a model."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+PERIOD = 0.05
+
+
+class Lookout:
+    """Calls ``duty`` now and then, but only during ``during``: it never races its owner."""
+
+    def __init__(self, duty: Callable[[], None], enabled: bool = True) -> None:
+        self._duty = duty
+        self._owner_is_here = threading.Lock()
+        self._owner_is_here.acquire()
+        self._closed = threading.Event()
+        if enabled:
+            threading.Thread(target=self._watch, name="cmlmc-lookout", daemon=True).start()
+
+    def during(self, work: Callable[[], T]) -> T:
+        """Run work, with the lookout on duty meanwhile."""
+        self._owner_is_here.release()
+        try:
+            return work()
+        finally:
+            self._owner_is_here.acquire()
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _watch(self) -> None:
+        while not self._closed.wait(PERIOD):
+            if self._owner_is_here.acquire(blocking=False):
+                try:
+                    self._duty()
+                finally:
+                    self._owner_is_here.release()

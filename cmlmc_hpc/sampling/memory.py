@@ -1,0 +1,112 @@
+"""How much memory a rank has, and so how many ranks must share a sample of each level."""
+
+from __future__ import annotations
+
+import os
+import resource
+import socket
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from cmlmc_hpc.errors import InputError
+from cmlmc_hpc.sampling.world import World
+
+# The rest is left to the system, to MPI and to the error of the model's estimate.
+USABLE_SHARE = 0.9
+
+
+def memory_per_rank(world: World) -> float:
+    """Return the bytes that each rank can count on, on the tightest node.
+
+    It follows from limits and not from what is free now, so that equal jobs decide alike.
+    """
+    host = socket.gethostname()
+    neighbours = world.gather_all(host).count(host)
+    own = min(_node_limits()) / neighbours
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        own = min(own, address_space)
+    return USABLE_SHARE * min(world.gather_all(own))
+
+
+def _node_limits() -> Iterator[float]:
+    yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(KeyError, ValueError):
+        yield 2**20 * int(os.environ["SLURM_MEM_PER_NODE"]) or float("inf")
+    with suppress(KeyError, ValueError):
+        per_cpu = 2**20 * int(os.environ["SLURM_MEM_PER_CPU"])
+        yield per_cpu * int(os.environ["SLURM_CPUS_ON_NODE"]) or float("inf")
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for folder in (Path(path), *Path(path).parents):
+                    with suppress(OSError, ValueError):
+                        yield int(Path(f"/sys/fs/cgroup/{controllers}{folder}/{name}").read_text())
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The ranks per sample on each level that fits. ``short`` says that the next one does not."""
+
+    group_sizes: tuple[int, ...]
+    short: bool
+    per_rank: float
+    ranks: int
+    memory: Callable[[int, int], float] | None
+    shareable: bool
+
+    def shortage(self, level: int) -> str:
+        """Say what a level that does not fit would need."""
+        assert self.memory is not None
+        has = f"this job has {self.ranks} rank(s) of {format_bytes(self.per_rank)}"
+        try:
+            needs = f"a sample on level {level} needs about {format_bytes(self.memory(level, 1))}"
+        except Exception:  # a model need not know a level that far out
+            return f"level {level} needs more memory than a rank can give, and {has}"
+        if not self.shareable:
+            return f"{needs} of memory on one rank, and {has}; run fewer ranks per node"
+        return f"{needs} of memory, which several ranks can share, and {has}"
+
+
+def place(
+    memory: Callable[[int, int], float] | None,
+    shareable: bool,
+    deepest: int,
+    ranks: int,
+    per_rank: float,
+    chosen: Mapping[int, int],
+) -> Placement:
+    """Give each level the smallest group that holds it, and no smaller one than the user chose.
+
+    A choice for one level also holds for the deeper ones.
+    """
+    for level, size in chosen.items():
+        if size > ranks:
+            raise InputError(f"level {level} is to span {size} ranks, but the job has {ranks}")
+        if size > 1 and not shareable:
+            raise InputError("this model cannot share a sample between ranks: set no group size")
+    # Powers of two nest, so that a big group's ranks come free as whole small groups.
+    options = {2**power for power in range((ranks - 1).bit_length())} | {max(1, ranks - 1), ranks}
+    sizes: list[int] = []
+    least = 1
+    for level in range(deepest + 1):
+        least = chosen.get(level, least)
+        allowed = [least, *sorted(size for size in options if size > least)] if shareable else [1]
+        fitting = (size for size in allowed if memory is None or memory(level, size) <= per_rank)
+        if not (size := next(fitting, 0)):
+            break
+        sizes.append(size)
+    return Placement(tuple(sizes), len(sizes) <= deepest, per_rank, ranks, memory, shareable)
+
+
+def format_bytes(amount: float) -> str:
+    """Write an amount of memory, in the binary units that SLURM uses."""
+    for unit in "KiB", "MiB", "GiB":
+        amount /= 1024
+        if amount < 999:
+            return f"{amount:.3g} {unit}"
+    return f"{amount / 1024:.3g} TiB"

@@ -1,0 +1,173 @@
+"""Run one batch of a model, and check what comes back."""
+
+from __future__ import annotations
+
+import time
+import traceback
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from cmlmc_hpc.errors import ModelError
+from cmlmc_hpc.estimators.moments import Moments
+from cmlmc_hpc.model import Array, takes_normals
+from cmlmc_hpc.sampling.batches import Batch
+
+if TYPE_CHECKING:
+    from cmlmc_hpc.sampling.sobol import SobolNormals
+
+# The most normals in one call of a model.
+NORMALS_LIMIT = 2**22
+
+
+class Outcome(NamedTuple):
+    """A finished batch.
+
+    ``seconds`` are core-seconds. ``raw`` has shape (kept samples, 2, quantities): fine, coarse.
+    """
+
+    level: int
+    serial: int
+    moments: Moments
+    seconds: float
+    raw: Array | None
+    counts: dict[str, int]
+
+
+class BatchError(ModelError):
+    """A batch failed. It carries text alone, since a model's exception may not pickle."""
+
+    def __init__(self, batch: Batch, cause: str, trace: str = "", rank: int = 0) -> None:
+        super().__init__(batch, cause, trace, rank)
+        self.batch, self.cause, self.trace, self.rank = batch, cause, trace, rank
+        self.advice = ""
+
+    def __str__(self) -> str:
+        where = f"level {self.batch.level}, batch {self.batch.serial}, rank {self.rank}"
+        lines = [f"the model failed on {where}: {self.cause}", self.trace.rstrip(), self.advice]
+        return "\n".join(filter(None, lines))
+
+
+class _NotASample(Exception):
+    """The model returned something else than it should."""
+
+
+class Runner:
+    """Draws batches of one model, under one seed, on this rank."""
+
+    def __init__(
+        self,
+        model: Any,
+        seed: int,
+        keep: int,
+        rank: int = 0,
+        advice: Callable[[Batch], str] | None = None,
+    ) -> None:
+        self.model, self.seed, self.keep, self.rank = model, seed, keep, rank
+        self._advice = advice
+        self._sobol: dict[int, SobolNormals] = {}
+        self._quantities = len(getattr(model, "names", None) or ())
+
+    def run(self, batch: Batch, comm: Any = None) -> Outcome:
+        """Draw a batch, together with the other ranks of ``comm`` if there is one."""
+        try:
+            return self._draw(batch, comm)
+        except _NotASample as fault:
+            raise self._failure(batch, str(fault), "") from None
+        except (Exception, SystemExit) as fault:
+            cause = f"{type(fault).__name__}: {fault}"
+            raise self._failure(batch, cause, traceback.format_exc()) from fault
+
+    def _failure(self, batch: Batch, cause: str, trace: str) -> BatchError:
+        error = BatchError(batch, cause, trace, self.rank)
+        if self._advice:
+            error.advice = self._advice(batch)
+        return error
+
+    def _draw(self, batch: Batch, comm: Any) -> Outcome:
+        began = time.perf_counter()
+        rng = batch.generator(self.seed)
+        total, kept = None, []
+        end = batch.start + batch.size
+        step = batch.call_size
+        if takes_normals(self.model):
+            step = min(step, max(1, NORMALS_LIMIT // max(1, self.model.dimension(batch.level))))
+        for start in range(batch.start, end, step):
+            count = min(step, end - start)
+            fine, coarse = self._checked(self._call(batch, start, count, rng, comm), batch, count)
+            with np.errstate(all="ignore"):
+                moments = Moments.of(fine, coarse, batch.replicates, start)
+                total = total.merge(moments) if total else moments
+            # A NaN or an infinity anywhere reaches these sums, which saves a pass over the values.
+            if not np.isfinite(total.m2).all():
+                raise _NotASample(_not_finite(fine, coarse, start - batch.start))
+            if start < self.keep:
+                wanted = slice(self.keep - start)
+                below = np.zeros_like(fine[wanted]) if coarse is None else coarse[wanted]
+                kept.append(np.stack([fine[wanted], below], axis=1))
+        assert total is not None
+        counts = dict(self.model.take_counts()) if hasattr(self.model, "take_counts") else {}
+        seconds = (time.perf_counter() - began) * (comm.size if comm is not None else 1)
+        raw = np.concatenate(kept) if kept else None
+        counts = {str(name): int(number) for name, number in counts.items()}
+        return Outcome(batch.level, batch.serial, total, seconds, raw, counts)
+
+    def _call(
+        self, batch: Batch, start: int, count: int, rng: np.random.Generator, comm: Any
+    ) -> Any:
+        model, level = self.model, batch.level
+        if batch.replicates:
+            normals = self._points(batch).draw(start, count, rng)
+        elif comm is not None and hasattr(model, "sample_shared"):
+            return model.sample_shared(level, count, rng, comm)
+        elif hasattr(model, "sample") and comm is None:
+            return model.sample(level, count, rng)
+        elif takes_normals(model):
+            normals = rng.standard_normal((count, model.dimension(level)))
+        else:
+            return model(level, count, rng)
+        if comm is not None:
+            return model.evaluate_shared(level, normals, comm)
+        return model.evaluate(level, normals)
+
+    def _points(self, batch: Batch) -> SobolNormals:
+        if batch.level not in self._sobol:
+            from cmlmc_hpc.sampling.sobol import SobolNormals
+
+            dimension = self.model.dimension(batch.level)
+            self._sobol[batch.level] = SobolNormals(
+                self.seed, batch.level, dimension, batch.replicates
+            )
+        return self._sobol[batch.level]
+
+    def _checked(self, pair: Any, batch: Batch, count: int) -> tuple[Array, Array | None]:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise _NotASample(f"it must return a pair (fine, coarse), not {type(pair).__name__}")
+        fine = self._column_form(pair[0], "fine", count)
+        return fine, self._column_form(pair[1], "coarse", count) if batch.level else None
+
+    def _column_form(self, returned: Any, role: str, count: int) -> Array:
+        if returned is None:
+            raise _NotASample(f"the {role} values are None")
+        if np.ma.is_masked(returned):
+            raise _NotASample(f"some {role} values are masked")
+        values = np.asarray(returned)
+        if values.dtype.kind not in "biuf":
+            raise _NotASample(f"the {role} values have type {values.dtype}, not a real number type")
+        if values.ndim in (1, 2) and len(values) == count and values.size:
+            columns = values.reshape(count, -1).astype(np.float64, copy=False)
+            self._quantities = self._quantities or columns.shape[1]
+            if columns.shape[1] == self._quantities:
+                return columns
+        expected = (count, self._quantities) if self._quantities > 1 else (count,)
+        raise _NotASample(f"the {role} values have shape {values.shape}, not {expected}")
+
+
+def _not_finite(fine: Array, coarse: Array | None, offset: int) -> str:
+    for role, values in ("fine", fine), ("coarse", coarse):
+        if values is not None and not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
+            kind = "NaN" if np.isnan(values[row, column]) else "infinite"
+            return f"the {role} value of the batch's sample {offset + row} is {kind}"
+    return "the values are so large that their variance overflows"

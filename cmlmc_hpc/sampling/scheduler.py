@@ -1,0 +1,172 @@
+"""Decide which rank draws which batch, and when. It knows no MPI and reads no clock.
+
+Timings steer it freely: who draws a batch has no effect on the batch's values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import NamedTuple
+
+from cmlmc_hpc.sampling.batches import Batch, Span
+from cmlmc_hpc.sampling.runner import Outcome
+from cmlmc_hpc.sampling.tally import Tally
+
+MASTER = 0
+# In a bigger job the master's core is a small share, and its answers must be quick.
+WORKING_MASTER_RANKS = 16
+# A bundle of batches lasts this long at least, and longer with more workers, which bounds
+# the master's rate of messages.
+BUNDLE_SECONDS = 0.03
+BUNDLE_SECONDS_PER_WORKER = 4e-4
+# The master saves before each task that it shares with the workers, so those are long.
+SHARED_BUNDLE_SECONDS = 2.0
+MOST_TASKS_AHEAD = 64
+
+
+class Task(NamedTuple):
+    """A bundle of batches of one level, and the ranks that draw each of them together."""
+
+    number: int
+    batches: tuple[Batch, ...]
+    ranks: range
+    seconds: float
+
+
+@dataclass
+class _Queue:
+    span: Span
+    cost: float
+    group: int
+    places: Iterator[int]
+    left: int
+
+
+class Scheduler:
+    """Hands out the batches of all levels, longest first, as ranks come free."""
+
+    def __init__(self, ranks: int, group_sizes: Sequence[int] = ()) -> None:
+        self.master_works = ranks <= WORKING_MASTER_RANKS
+        self._ranks, self._group_sizes = ranks, group_sizes
+        self._cores = ranks if self.master_works else ranks - 1
+        self._bundle_seconds = max(BUNDLE_SECONDS, BUNDLE_SECONDS_PER_WORKER * ranks)
+        self._queues: list[_Queue] = []
+        self._numbers = count()
+        self._costs: dict[int, float] = {}
+        self._pace: dict[int, float] = {}  # core-seconds per sample, by level
+        self._held: list[dict[int, float]] = [{} for _ in range(ranks)]  # task number: seconds
+        self._idle = dict.fromkeys(range(1, ranks))  # an ordered set
+        self._short: dict[int, None] = {}  # busy workers that may take a task in advance
+
+    def start(self, tallies: Sequence[Tally]) -> None:
+        """Queue what a round still lacks."""
+        self._queues = []
+        for tally in tallies:
+            span = tally.span
+            self._costs[span.level] = tally.cost
+            group = self._group_sizes[span.level] if span.level < len(self._group_sizes) else 1
+            if left := len(span) - tally.merged - len(tally.waiting):
+                self._queues.append(_Queue(span, tally.cost, group, tally.missing(), left))
+        # Groups go first: they need several ranks to be free at the same moment.
+        self._queues.sort(key=lambda q: (q.group, q.cost * q.span.batch_size), reverse=True)
+
+    def finished(self, rank: int, number: int, outcomes: Sequence[Outcome]) -> None:
+        """Note that a rank has finished a task."""
+        if outcomes:
+            last = outcomes[-1]
+            pace = last.seconds / last.moments.count
+            self._pace[last.level] = (pace + self._pace.get(last.level, pace)) / 2
+        if rank != MASTER:
+            del self._held[rank][number]
+            if self._held[rank]:
+                self._short[rank] = None
+            else:
+                self._short.pop(rank, None)
+                self._idle[rank] = None
+
+    def for_workers(self) -> Iterator[Task]:
+        """Yield a task for each free worker, then one in advance to hide the master's delay."""
+        for rank in list(self._idle) if self._queues else ():
+            queue = self._first_for(rank)
+            if rank in self._idle and queue:
+                block = self._block(rank, queue.group)
+                if all(member in self._idle for member in block):
+                    yield self._take(queue, block, self._bundle_seconds)
+        short, self._short = self._short, {}
+        for rank in short:
+            queue = self._next_unshared()
+            if queue and len(self._held[rank]) == 1:
+                # Near the end of a round, another worker would get to the task sooner.
+                busy = sum(self._held[rank].values()) + self._batch_seconds(queue)
+                if 0 < busy < self._queued_seconds() / self._cores:
+                    yield self._take(queue, range(rank, rank + 1), self._bundle_seconds)
+
+    def for_master(self) -> Task | None:
+        """Return the master's own next task, which the workers must be sent if they share it."""
+        if self._queues and self._queues[0].group == self._ranks > 1:
+            if len(self._idle) < self._ranks - 1:
+                return None
+            return self._take(self._queues[0], range(self._ranks), SHARED_BUNDLE_SECONDS)
+        queue = self._first_for(MASTER) if self.master_works else None
+        return self._take(queue, range(1), 0.0) if queue else None
+
+    def cover(self, seconds: float) -> Iterator[Task]:
+        """Yield tasks that keep each worker busy while the master computes for this long."""
+        while self._ranks > 1 and (queue := self._next_unshared()) and self._batch_seconds(queue):
+            busy, rank = min((sum(self._held[r].values()), r) for r in range(1, self._ranks))
+            if busy >= seconds or len(self._held[rank]) >= MOST_TASKS_AHEAD:
+                return
+            yield self._take(queue, range(rank, rank + 1), max(seconds / 4, self._bundle_seconds))
+
+    def _block(self, rank: int, group: int) -> range:
+        """Return the fixed run of workers with which this one shares samples."""
+        first = 1 + (rank - 1) // group * group
+        return range(first, first + group)
+
+    def _first_for(self, rank: int) -> _Queue | None:
+        for queue in self._queues:
+            if queue.group == 1:
+                return queue
+            if queue.group == self._ranks:
+                return None  # everyone waits for the master to join
+            if rank != MASTER and self._block(rank, queue.group).stop <= self._ranks:
+                return queue
+        return None
+
+    def _next_unshared(self) -> _Queue | None:
+        return self._queues[0] if self._queues and self._queues[0].group == 1 else None
+
+    def _batch_seconds(self, queue: _Queue) -> float:
+        """Predict a batch's wall time, from the nearest level that has been timed; 0 if none."""
+        level = queue.span.level
+        pace = self._pace.get(level)
+        if pace is None:
+            if not self._pace:
+                return 0.0
+            near = min(self._pace, key=lambda timed: abs(timed - level))
+            pace = self._pace[near] * queue.cost / self._costs[near]
+        return pace * queue.span.batch_size / queue.group
+
+    def _queued_seconds(self) -> float:
+        return sum(queue.left * queue.group * self._batch_seconds(queue) for queue in self._queues)
+
+    def _take(self, queue: _Queue, ranks: range, seconds: float) -> Task:
+        each, bundle = self._batch_seconds(queue), 1
+        if 0 < each < seconds and queue.span.level in self._pace:
+            # Bundles shrink as the round runs out, so that all ranks end together.
+            share = self._queued_seconds() / (3 * self._cores)
+            bundle = max(1, int(min(seconds, share) / each))
+        batches = tuple(map(queue.span.batch, islice(queue.places, bundle)))
+        queue.left -= len(batches)
+        if not queue.left:
+            self._queues.remove(queue)
+        task = Task(next(self._numbers), batches, ranks, each * len(batches))
+        for rank in ranks:
+            if rank != MASTER:
+                self._held[rank][task.number] = task.seconds
+                if rank in self._idle:
+                    del self._idle[rank]
+                    self._short[rank] = None
+        return task

@@ -1,0 +1,57 @@
+"""Gather a round's batches, in serial order whatever order they finish in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from cmlmc_hpc.estimators.moments import Moments
+from cmlmc_hpc.sampling.batches import Span
+from cmlmc_hpc.sampling.runner import Outcome
+
+
+@dataclass
+class Tally:
+    """One level of one round.
+
+    ``moments`` and ``seconds`` cover the first ``merged`` batches. A batch that finishes ahead of
+    an earlier one stays in ``waiting``, by its place in the span, since merging in another order
+    would change the last bits.
+    """
+
+    span: Span
+    cost: float
+    moments: Moments | None = None
+    seconds: float = 0.0
+    merged: int = 0
+    waiting: dict[int, Outcome] = field(default_factory=dict)
+
+    @property
+    def complete(self) -> bool:
+        return self.merged == len(self.span)
+
+    @property
+    def count(self) -> int:
+        """The samples merged so far."""
+        return self.moments.count if self.moments else 0
+
+    @property
+    def finished(self) -> int:
+        """The samples drawn so far, waiting ones included."""
+        return self.count + sum(outcome.moments.count for outcome in self.waiting.values())
+
+    def missing(self) -> Iterator[int]:
+        """Return the places of the batches that are not finished now."""
+        finished = set(self.waiting)
+        return (index for index in range(self.merged, len(self.span)) if index not in finished)
+
+    def add(self, outcome: Outcome) -> list[Outcome]:
+        """Take a finished batch, and return the batches that this lets merge, in order."""
+        self.waiting[outcome.serial - self.span.first_serial] = outcome
+        merged = []
+        while ready := self.waiting.pop(self.merged, None):
+            self.moments = self.moments.merge(ready.moments) if self.moments else ready.moments
+            self.seconds += ready.seconds
+            self.merged += 1
+            merged.append(ready)
+        return merged

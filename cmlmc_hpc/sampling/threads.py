@@ -1,0 +1,45 @@
+"""One BLAS thread per rank, unless the user chose a number.
+
+Ranks already fill the cores, and a threaded sum would make the last bits depend on the machine.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import lru_cache
+from typing import Any
+
+VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+@lru_cache(maxsize=1)
+def _loaded_libraries(modules: int) -> Any:
+    """Search for thread pools, which is slow, only when more modules have been imported."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Limit the libraries that are loaded now, and through the environment those loaded later."""
+    if any(os.environ.get(name) for name in VARIABLES):
+        yield
+        return
+    os.environ.update(dict.fromkeys(VARIABLES, "1"))
+    try:
+        loaded = "numpy" in sys.modules
+        with _loaded_libraries(len(sys.modules)).limit(limits=1) if loaded else nullcontext():
+            yield
+    finally:
+        for name in VARIABLES:
+            os.environ.pop(name, None)
