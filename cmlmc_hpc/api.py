@@ -1,0 +1,166 @@
+"""The library's entry points."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from cmlmc_hpc.estimators.settings import Settings
+from cmlmc_hpc.model import Pair
+from cmlmc_hpc.problems.checks import whole
+from cmlmc_hpc.result import Result, Stopped, summarise
+from cmlmc_hpc.runs.arguments import KEEP_SAMPLES, SAVE_INTERVAL, make_resources
+from cmlmc_hpc.runs.controller import Observer
+from cmlmc_hpc.runs.job import Job
+from cmlmc_hpc.sampling.batches import Batch
+from cmlmc_hpc.sampling.runner import Runner
+from cmlmc_hpc.sampling.threads import single_threaded
+from cmlmc_hpc.sampling.world import World
+
+Tolerance = float | Sequence[float] | Mapping[str, float]
+
+
+def estimate(
+    model: Any,
+    tol: Tolerance | None = None,
+    *,
+    rel_tol: Tolerance | None = None,
+    confidence: float = 0.95,
+    seed: int | None = None,
+    method: str = "cmlmc",
+    rates: tuple[float, float] | str | None = None,
+    cost: Callable[[int], float] | str | None = None,
+    max_level: int | None = None,
+    max_work: float | None = None,
+    preset: str = "default",
+    settings: Settings | None = None,
+    output: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    keep_samples: int = KEEP_SAMPLES,
+    save_interval: float = SAVE_INTERVAL,
+    max_time: float | None = None,
+    memory: float | str | None = None,
+    group_sizes: Mapping[int, int] | None = None,
+    comm: Any = None,
+) -> Result:
+    """Estimate E[g] so that P(|error| > max(tol, rel_tol |value|)) <= 1 - confidence.
+
+    Under mpiexec every rank calls this, and every rank gets the same result or the same error.
+
+    Args:
+        model: ``sample(level, count, rng) -> (fine, coarse)``, or an object; see ``model.py``.
+        tol, rel_tol: One number, or one per quantity, in order or by name.
+        seed: Fixes the result to the last bit. By default a fresh one is drawn and recorded.
+        method: "cmlmc", "mlqmc", "smlmc" or "mc".
+        rates: (q1, q2), or "fit". By default the model's own, and fitted if it has none.
+        cost: A sample's cost by level, or "measured", which gives up equal bits for equal seeds.
+        max_level, max_work: Limits. A run that hits one returns with ``converged`` false.
+        preset, settings: "default" or "paper", and single parameters on top of that.
+        output: An HDF5 file to write as the run goes on. ``force`` allows overwriting one.
+        keep_samples: The raw samples per level that the file keeps.
+        save_interval: Seconds between saves.
+        max_time: Seconds after which the run saves and returns, with ``converged`` false.
+        memory: Bytes per rank, or a size such as "2G". By default a share of the node's.
+        group_sizes: ``{level: ranks}``: from that level on, so many ranks share each sample.
+        comm: An mpi4py communicator to run on, in place of all ranks.
+
+    Raises:
+        InputError, ModelError, StorageError: with the cause. Finished batches are saved first.
+        Stopped, KeyboardInterrupt: after SIGUSR1 or SIGTERM, and after Ctrl-C; likewise saved.
+    """
+    job = _job(comm, max_time, save_interval, memory, group_sizes)
+    result = job.start(
+        model,
+        output,
+        force,
+        tol=tol,
+        rel_tol=rel_tol,
+        confidence=confidence,
+        seed=seed,
+        method=method,
+        rates=rates,
+        cost=cost,
+        max_level=max_level,
+        max_work=max_work,
+        preset=preset,
+        settings=settings,
+        keep_samples=keep_samples,
+    )
+    return _deliver(job, result)
+
+
+def resume(
+    path: str | os.PathLike[str],
+    model: Any = None,
+    *,
+    tol: Tolerance | None = None,
+    rel_tol: Tolerance | None = None,
+    max_level: int | None = None,
+    max_work: float | None = None,
+    trust_model: bool = False,
+    save_interval: float = SAVE_INTERVAL,
+    max_time: float | None = None,
+    memory: float | str | None = None,
+    group_sizes: Mapping[int, int] | None = None,
+    comm: Any = None,
+) -> Result:
+    """Continue the run in a file, to its own goal or to a new one.
+
+    ``model`` is needed unless the run's came from ``load_problem``. A model with a changed
+    definition is refused. So is one that gives other values for the same random inputs, unless
+    ``trust_model`` is set. The other arguments are those of ``estimate``.
+    """
+    job = _job(comm, max_time, save_interval, memory, group_sizes)
+    changes = {"tol": tol, "rel_tol": rel_tol, "max_level": max_level, "max_work": max_work}
+    return _deliver(job, job.resume(path, model, trust_model, changes))
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read the result in a run's file. The run may be unfinished, or still going on."""
+    from cmlmc_hpc.storage.run_reader import read_run
+
+    return summarise(read_run(Path(path)))
+
+
+def replay(
+    model: Any,
+    *,
+    seed: int,
+    level: int,
+    batch: int,
+    count: int,
+    call_size: int | None = None,
+    replicates: int = 0,
+    start: int = 0,
+) -> Pair:
+    """Draw one batch of a run again in this process, with the arguments that its error gave."""
+    drawn = Batch(
+        whole("level", level, 0),
+        whole("batch", batch, 0),
+        whole("count", count),
+        whole("start", start, 0),
+        whole("call_size", call_size or count),
+        whole("replicates", replicates, 0),
+    )
+    with single_threaded():
+        raw = Runner(model, whole("seed", seed, 0), keep=start + count).run(drawn).raw
+    assert raw is not None
+    values = raw[..., 0] if raw.shape[2] == 1 else raw
+    return values[:, 0], values[:, 1] if level else None
+
+
+def _job(comm: Any, *resources: Any) -> Job:
+    world = World.launched() if comm is None else World(comm)
+    return Job(world, world.agree(lambda: make_resources(*resources)), Observer())
+
+
+def _deliver(job: Job, result: Result) -> Result:
+    if result.status == "stopped" and result.cause != "max_time":
+        raise KeyboardInterrupt if result.cause == "SIGINT" else Stopped(result)
+    if job.world.rank == 0:
+        for text in filter(None, (*result.warnings, result.message)):
+            warnings.warn(text, stacklevel=3)
+    return result

@@ -1,0 +1,66 @@
+"""The cost of a sample on each level: declared, assumed or timed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+from cmlmc_hpc.errors import InputError
+from cmlmc_hpc.runs.state import RunState
+
+# How long a batch should take, when costs are timed.
+BATCH_SECONDS = 0.1
+
+
+def tabulate(cost: Any, refinement: float, deepest: int) -> tuple[float, ...]:
+    """Ask ``cost`` for each level once, so that a resume plans with the very same numbers."""
+    if cost is None:
+        return (1.0, refinement)
+    if isinstance(cost, str) and cost == "measured":
+        return ()
+    if not callable(cost):
+        raise InputError(f"cost must be a function of the level or 'measured', not {cost!r}")
+    table = []
+    for level in range(deepest + 1):
+        try:
+            value = cost(level)
+        except Exception as error:
+            if level > 2 and isinstance(error, LookupError | OverflowError):
+                break  # a list of the first levels' costs, which `extend` continues
+            raise InputError(f"cost({level}) raised {type(error).__name__}: {error}") from error
+        if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+            raise InputError(f"cost({level}) must be a positive number, not {value!r}")
+        table.append(float(value))
+    return tuple(table)
+
+
+def extend(table: Sequence[float], refinement: float) -> Callable[[int], float]:
+    """Continue a table of costs at the rate of its last step."""
+    growth = max(table[-1] / table[-2], 1.0) if len(table) > 1 else refinement
+    last = len(table) - 1
+    return lambda level: table[level] if level <= last else table[last] * growth ** (level - last)
+
+
+def cost_model(state: RunState) -> Callable[[int], float]:
+    """Return the costs to plan with now."""
+    refinement = state.problem.refinement
+    if state.request.costs:
+        return extend(state.request.costs, refinement)
+    table: list[float] = []
+    for level in range(state.depth):
+        # The biggest round says most: small ones are all overhead and set-up.
+        best = max(state.tallies(level), key=lambda tally: tally.count)
+        timed = best.seconds / best.count if best.count else extend(table or [1], refinement)(level)
+        table.append(max(timed, 1e-10))
+    # Noise must not make the levels still to come look cheap.
+    table.append(max(extend(table, refinement)(len(table)), table[-1] * refinement) if table else 1)
+    return extend(table, refinement)
+
+
+def batch_size(state: RunState) -> int | None:
+    """Return the most level-0 samples in one call, if that is known."""
+    if state.problem.batch_size or state.request.costs or not state.iterations:
+        return state.problem.batch_size
+    return max(1, int(BATCH_SECONDS / cost_model(state)(0)))

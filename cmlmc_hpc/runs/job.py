@@ -1,0 +1,173 @@
+"""What every rank does to start or resume a run, and to learn how it ended."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cmlmc_hpc.errors import InputError
+from cmlmc_hpc.result import Result
+from cmlmc_hpc.runs.arguments import DEEPEST_LEVEL, Resources, declared, describe, make_request
+from cmlmc_hpc.runs.controller import Controller, Observer
+from cmlmc_hpc.runs.replaying import replay_advice
+from cmlmc_hpc.runs.resuming import check_same_problem, check_same_values, reload, retarget
+from cmlmc_hpc.runs.state import Problem, Request, RunState
+from cmlmc_hpc.sampling.link import Link, MpiLink, NoLink
+from cmlmc_hpc.sampling.memory import Placement, memory_per_rank, place
+from cmlmc_hpc.sampling.runner import Runner
+from cmlmc_hpc.sampling.signals import SIGNALS
+from cmlmc_hpc.sampling.threads import single_threaded
+from cmlmc_hpc.sampling.worker import Worker
+from cmlmc_hpc.sampling.world import World, portable
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Job:
+    """The ranks of a run, what they may use, and who hears of it."""
+
+    world: World
+    resources: Resources
+    observer: Observer
+
+    def start(self, model: Any, output: PathLike | None, force: bool, **asked: Any) -> Result:
+        """Run a model from the beginning. ``asked`` holds the arguments of ``make_request``."""
+
+        def checked() -> tuple[Problem, Request]:
+            problem = describe(model)
+            return problem, make_request(model, problem, **asked)
+
+        with SIGNALS.caught(), single_threaded(), ExitStack() as stack:
+            # Rank 0's version holds, as each rank has drawn a seed of its own.
+            problem, request = self.world.broadcast(self.world.agree(checked))
+            if output is None:
+                request = replace(request, keep_samples=0)
+            state = RunState(problem, request)
+            placement = self._place(model, problem, request)
+
+            def create() -> Callable[[RunState], None] | None:
+                if output is None or self.world.rank:
+                    return None
+                save = _saver(stack, output, create=True, force=force)
+                save(state)
+                return save
+
+            return self._run(model, state, placement, self.world.agree(create))
+
+    def resume(
+        self, path: PathLike, model: Any, trust_model: bool, changes: Mapping[str, Any]
+    ) -> Result:
+        """Continue the run in a file. ``changes`` holds the arguments of ``retarget``."""
+        from cmlmc_hpc.storage.run_reader import read_run
+
+        world = self.world
+        with SIGNALS.caught(), single_threaded(), ExitStack() as stack:
+
+            def reopen() -> tuple[RunState | None, Callable[[RunState], None] | None]:
+                if world.rank:
+                    return None, None
+                save = _saver(stack, path, create=False, force=False)
+                state = read_run(Path(path), to_rewrite=True)
+                state.request = retarget(state, **changes)
+                return state, save
+
+            stored, save = world.agree(reopen)
+            problem, request = world.broadcast(stored and (stored.problem, stored.request))  # type: ignore[misc]
+            state = stored or RunState(problem, request)
+            stack.enter_context(_petsc_options(request.petsc_options))
+            model = world.agree(lambda: reload(path, problem, model))
+            state.problem = world.agree(lambda: check_same_problem(path, problem, describe(model)))
+            placement = self._place(model, problem, request)
+
+            def take_over() -> None:
+                if save:
+                    if state.depth > len(placement.group_sizes):
+                        need = placement.shortage(state.depth - 1)
+                        raise InputError(f"{path} cannot be resumed in this job: {need}")
+                    if not trust_model:
+                        check_same_values(path, state, self._runner(model, state), placement)
+                    state.status, state.cause, state.message = "running", "", ""
+                    save(state)
+
+            world.agree(take_over)
+            return self._run(model, state, placement, save)
+
+    def _place(self, model: Any, problem: Problem, request: Request) -> Placement:
+        limits = (DEEPEST_LEVEL, problem.max_level, request.max_level)
+        deepest = min(limit for limit in limits if limit is not None)
+        memory = declared(model, "memory")
+        memory = memory if callable(memory) else None
+        per_rank = self.resources.memory or (memory_per_rank(self.world) if memory else 0.0)
+        shareable = hasattr(model, "evaluate_shared") or (
+            hasattr(model, "sample_shared") and request.method != "mlqmc"
+        )
+        ranks, chosen = self.world.size, self.resources.group_sizes
+        placement = self.world.agree(
+            lambda: place(memory, shareable, deepest, ranks, per_rank, chosen)
+        )
+        if not placement.group_sizes:
+            raise InputError(f"not even level 0 fits in memory: {placement.shortage(0)}")
+        return placement
+
+    def _runner(self, model: Any, state: RunState) -> Runner:
+        request = state.request
+        advice = partial(replay_advice, state.problem, request)
+        return Runner(model, request.seed, request.keep_samples, self.world.rank, advice)
+
+    def _run(
+        self,
+        model: Any,
+        state: RunState,
+        placement: Placement,
+        save: Callable[[RunState], None] | None,
+    ) -> Result:
+        world, runner = self.world, self._runner(model, state)
+        link: Link = NoLink() if world.comm is None else MpiLink(world.comm)
+        result, failure = None, None
+        try:
+            if world.rank:
+                Worker(world, link, runner).serve()
+            else:
+                result, failure = Controller(
+                    state, world, link, runner, placement, self.resources, save, self.observer
+                ).run()
+        except BaseException as error:
+            # The ranks are no longer in step, so only an abort is sure to end them all.
+            if world.size > 1:
+                world.fail(portable(error, world.rank))
+            raise
+        link.close()
+        result, told = world.broadcast((result, failure and portable(failure, 0)))
+        if error_here := failure or told:
+            raise error_here
+        assert result is not None
+        return result
+
+
+def _saver(
+    stack: ExitStack, path: PathLike, create: bool, force: bool
+) -> Callable[[RunState], None]:
+    from cmlmc_hpc.storage.owned_file import OwnedFile
+    from cmlmc_hpc.storage.run_writer import run_image
+
+    file = stack.enter_context(OwnedFile(path, create=create, force=force))
+    return lambda state: file.replace(run_image(state))
+
+
+@contextmanager
+def _petsc_options(options: str) -> Iterator[None]:
+    """Solve as the first start did, unless the user now says otherwise."""
+    if not options or "PETSC_OPTIONS" in os.environ:
+        yield
+        return
+    os.environ["PETSC_OPTIONS"] = options
+    try:
+        yield
+    finally:
+        del os.environ["PETSC_OPTIONS"]

@@ -1,0 +1,29 @@
+"""Tell the user how to draw a failed batch again, in one process."""
+
+from __future__ import annotations
+
+import shlex
+
+from cmlmc_hpc.runs.state import Problem, Request
+from cmlmc_hpc.sampling.batches import Batch
+
+
+def replay_advice(problem: Problem, request: Request, batch: Batch) -> str:
+    """Return the command or the call that draws this batch."""
+    options = {"seed": request.seed, "level": batch.level, "batch": batch.serial}
+    options["count"] = batch.size
+    if batch.call_size < batch.size:
+        options["call_size"] = batch.call_size
+    if batch.replicates:
+        options |= {"replicates": batch.replicates, "start": batch.start}
+    if problem.source is None:
+        arguments = ", ".join(f"{name}={value}" for name, value in options.items())
+        return f"To replay this batch in one process: cmlmc_hpc.replay(model, {arguments})"
+    words = ["cmlmc", "replay", problem.source["spec"]]
+    chosen = {name: problem.source.get(name) for name in ("solver", "scheme")}
+    for name, value in (chosen | options).items():
+        if value is not None:
+            words += ["--" + name.replace("_", "-"), str(value)]
+    if request.petsc_options:
+        words = ["env", f"PETSC_OPTIONS={request.petsc_options}", *words]
+    return f"To replay this batch in one process: {shlex.join(words)}"

@@ -1,0 +1,125 @@
+"""Make sure that a resumed run adds samples of the same problem."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cmlmc_hpc.errors import InputError
+from cmlmc_hpc.model import Array
+from cmlmc_hpc.problems.checks import positive, whole
+from cmlmc_hpc.runs.arguments import tolerances
+from cmlmc_hpc.runs.state import Problem, Request, RunState
+from cmlmc_hpc.sampling.memory import Placement
+from cmlmc_hpc.sampling.runner import Runner
+
+# A batch that took longer than this is not drawn again for comparison.
+CHECK_SECONDS = 10.0
+CHECK_LEVELS = 3
+# Far above round-off and a solver's tolerance, as a share of the values' size.
+CHECK_TOLERANCE = 1e-5
+
+
+def retarget(
+    state: RunState,
+    tol: Any = None,
+    rel_tol: Any = None,
+    max_level: int | None = None,
+    max_work: float | None = None,
+) -> Request:
+    """Return the stored request with new limits. A new tolerance replaces both old ones."""
+    request, goal, names = state.request, state.request.goal, state.problem.names
+    if tol is not None or rel_tol is not None:
+        absolute, relative = tolerances("tol", tol, names), tolerances("rel_tol", rel_tol, names)
+        if state.quantities and {len(absolute), len(relative)} - {1, state.quantities}:
+            raise InputError(
+                f"give one tolerance, or one for each of {state.quantities} quantities"
+            )
+        goal = replace(goal, tol=absolute, rel_tol=relative)
+    if max_work is not None:
+        goal = replace(goal, max_work=positive("max_work", max_work))
+    if max_level is not None:
+        request = replace(request, max_level=whole("max_level", max_level, max(state.depth - 1, 0)))
+    options = os.environ.get("PETSC_OPTIONS", request.petsc_options)
+    return replace(request, goal=goal, petsc_options=options)
+
+
+def reload(path: object, problem: Problem, model: Any) -> Any:
+    """Return the model to go on with: the one given, or named, or else the one in the file."""
+    from cmlmc_hpc.problems.loading import load_problem
+
+    if model is not None and not isinstance(model, str | os.PathLike):
+        return model
+    source = dict(problem.source or {})
+    spec = model or source.get("spec")
+    if spec is None:
+        raise InputError(
+            f"{path} was started from Python with {problem.name}, so name the model: "
+            "resume(path, model), or --problem FILE.py:NAME"
+        )
+    try:
+        return load_problem(spec, solver=source.get("solver"), scheme=source.get("scheme"))
+    except InputError as error:
+        hint = "" if model else "; if it has moved, give its new place with --problem"
+        raise InputError(f"{error}{hint}") from error
+
+
+def check_same_problem(path: object, old: Problem, new: Problem) -> Problem:
+    """Refuse a changed definition. Return the old problem, at the place where it is now."""
+    changes = list(_changes("", old.definition, new.definition))
+    for name in "names", "refinement", "mesh_size":
+        changes += _changes(name, getattr(old, name), getattr(new, name))
+    if changes:
+        more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
+        raise InputError(f"the problem differs from that of {path}: {'; '.join(changes[:5])}{more}")
+    return replace(old, name=new.name, source=new.source) if new.source else old
+
+
+def _changes(key: str, old: Any, new: Any) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from _changes(f"{key}.{name}" if key else name, old.get(name), new.get(name))
+    elif old != new:
+        was, now = (repr(value) if value is not None else "not set" for value in (old, new))
+        yield f"{key or 'the definition'} was {was[:80]} and is now {now[:80]}"
+
+
+def check_same_values(path: object, state: RunState, runner: Runner, placement: Placement) -> None:
+    """Draw the first batch of the first levels again, and refuse if the values have changed.
+
+    Code is not compared, so that it can be mended. A mend leaves the finished samples as they were.
+    """
+    for level in sorted(state.raw)[:CHECK_LEVELS]:
+        tally = next(tally for tally in state.tallies(level) if tally.merged)
+        if tally.seconds / tally.merged > CHECK_SECONDS or placement.group_sizes[level] > 1:
+            continue
+        batch = tally.span.batch(0)
+        now = runner.run(batch).raw
+        assert now is not None
+        stored = np.concatenate(state.raw[level])[: len(now)]
+        if not _close(stored, now):
+            again = runner.run(batch).raw
+            assert again is not None
+            if not _close(again, now):
+                return  # the model has randomness of its own, so this shows nothing
+            raise InputError(
+                f"the model differs from that of {path}: on level {level}, the same random inputs "
+                f"{_first_change(stored, now)}. If its law is unchanged, resume with --trust-model"
+            )
+
+
+def _close(old: Array, new: Array) -> bool:
+    if old.shape != new.shape:
+        return False
+    return bool(np.all(abs(new - old) <= CHECK_TOLERANCE * abs(old).max(axis=(0, 1))))
+
+
+def _first_change(old: Array, new: Array) -> str:
+    if old.shape != new.shape:
+        return f"gave {old.shape[-1]} quantities and now give {new.shape[-1]}"
+    place = abs(new - old).argmax()
+    return f"gave {old.flat[place]:.9g} and now give {new.flat[place]:.9g}"

@@ -1,0 +1,145 @@
+"""All that a run knows: what the file stores, and all that a resume needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from cmlmc_hpc.errors import ModelError
+from cmlmc_hpc.estimators.moments import Moments
+from cmlmc_hpc.estimators.records import Assessment, Goal, Plan, Round
+from cmlmc_hpc.estimators.settings import Settings
+from cmlmc_hpc.model import Array
+from cmlmc_hpc.sampling.batches import Span
+from cmlmc_hpc.sampling.runner import Outcome
+from cmlmc_hpc.sampling.tally import Tally
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a model declared when the run began. ``source`` lets ``load_problem`` find it again."""
+
+    name: str
+    source: dict[str, Any] | None
+    source_text: str
+    definition: Any
+    names: tuple[str, ...]
+    refinement: float
+    mesh_size: float
+    max_level: int | None
+    batch_size: int | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for. ``costs`` holds each level's cost, unless they are timed."""
+
+    goal: Goal
+    seed: int
+    method: str
+    preset: str
+    settings: Settings
+    rates: tuple[float, float] | None
+    costs: tuple[float, ...]
+    max_level: int | None
+    keep_samples: int
+    petsc_options: str
+
+
+@dataclass
+class Iteration:
+    """A plan, its batches so far on each level, and the estimate once they are all in."""
+
+    plan: Plan
+    tallies: list[Tally]
+    assessment: Assessment | None = None
+
+    @property
+    def complete(self) -> bool:
+        return all(tally.complete for tally in self.tallies)
+
+
+@dataclass
+class RunState:
+    """A run. ``raw`` holds each level's first samples, in pieces of shape (count, 2, quantities).
+
+    ``status`` is "running", "converged", "unreachable", "stopped" or "failed".
+    """
+
+    problem: Problem
+    request: Request
+    iterations: list[Iteration] = field(default_factory=list)
+    raw: dict[int, list[Array]] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict)
+    quantities: int = 0
+    status: str = "running"
+    cause: str = ""
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+    seconds: float = 0.0
+
+    def begin(self, plan: Plan, costs: list[float], sizes: list[tuple[int, int]]) -> Iteration:
+        """Add an iteration whose batches continue each level's serial numbers."""
+        tallies = []
+        for level, samples in enumerate(plan.samples):
+            earlier = [tally.span for tally in self.tallies(level)]
+            serial, start = sum(map(len, earlier)), sum(span.samples for span in earlier)
+            span = Span(level, int(samples), *sizes[level], serial, start, plan.replicates)
+            tallies.append(Tally(span, costs[level]))
+        self.iterations.append(Iteration(plan, tallies))
+        return self.iterations[-1]
+
+    def accept(self, outcome: Outcome) -> None:
+        """Take a finished batch of the last iteration."""
+        quantities = outcome.moments.mean.shape[1]
+        self.quantities = self.quantities or quantities
+        if quantities != self.quantities:
+            raise ModelError(
+                f"the model failed on level {outcome.level}, batch {outcome.serial}: its values "
+                f"have a shape with {quantities} quantities, and others had {self.quantities}"
+            )
+        for name, number in outcome.counts.items():
+            self.counts[name] = self.counts.get(name, 0) + number
+        for merged in self.iterations[-1].tallies[outcome.level].add(outcome):
+            if merged.raw is not None:
+                self.raw.setdefault(outcome.level, []).append(merged.raw)
+
+    def history(self) -> list[Round]:
+        """Return the finished iterations, as an estimator takes them."""
+        return [
+            Round(each.plan, tuple(self.moments(tally) for tally in each.tallies))
+            for each in self.iterations
+            if each.complete
+        ]
+
+    def moments(self, *tallies: Tally) -> Moments:
+        """Merge the moments of these tallies."""
+        replicates = self.iterations[0].plan.replicates if self.iterations else 0
+        total = Moments.empty(self.quantities or 1, replicates)
+        for tally in tallies:
+            total = total.merge(tally.moments) if tally.moments else total
+        return total
+
+    def tallies(self, level: int) -> list[Tally]:
+        """Return one level's tallies, from every iteration that has it."""
+        return [each.tallies[level] for each in self.iterations if level < len(each.tallies)]
+
+    @property
+    def depth(self) -> int:
+        """The number of levels."""
+        return max((len(each.tallies) for each in self.iterations), default=0)
+
+    @property
+    def assessment(self) -> Assessment | None:
+        """The latest estimate."""
+        return next(
+            (each.assessment for each in reversed(self.iterations) if each.assessment), None
+        )
+
+    @property
+    def work(self) -> float:
+        """The cost of every sample drawn: in core-seconds, if costs are timed."""
+        tallies = [tally for each in self.iterations for tally in each.tallies]
+        if self.request.costs:
+            return sum(tally.finished * tally.cost for tally in tallies)
+        return sum(tally.seconds for tally in tallies)

@@ -1,0 +1,113 @@
+"""Read a run's file back into the state that was saved."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from cmlmc_hpc.estimators.moments import Moments
+from cmlmc_hpc.estimators.records import Assessment, Goal, Plan
+from cmlmc_hpc.estimators.settings import Settings
+from cmlmc_hpc.model import Array
+from cmlmc_hpc.runs.state import Problem, Request, RunState
+from cmlmc_hpc.sampling.runner import Outcome
+from cmlmc_hpc.storage.run_writer import ESTIMATE_FIELDS, FORMAT_VERSION, KIND, MOMENT_FIELDS
+from cmlmc_hpc.storage.tree import Tree, read
+
+
+def read_run(path: Path, *, to_rewrite: bool = False) -> RunState:
+    """Return the run in a file, or raise an InputError that says why there is none."""
+    _, tree = read(path, KIND, FORMAT_VERSION, to_rewrite=to_rewrite)
+    result = tree["result"]
+    state = RunState(
+        _problem(tree["problem"]),
+        _request(tree["settings"]),
+        raw={
+            int(level): [np.stack([values["fine"], values["coarse"]], axis=1)]
+            for level, values in tree["samples"].items()
+        },
+        counts=dict(zip(result["count_names"], result["counts"].tolist(), strict=True)),
+        quantities=tree["problem"]["quantities"],
+        status=result["status"],
+        cause=result["cause"],
+        message=result["message"],
+        warnings=tuple(result["warnings"]),
+        seconds=result["seconds"],
+    )
+    _add_iterations(state, tree["iterations"], tree["resume"]["rounds"])
+    _add_waiting(state, tree["resume"]["waiting"])
+    return state
+
+
+def _problem(tree: Tree) -> Problem:
+    return Problem(
+        name=tree["name"],
+        source=json.loads(tree["source"]),
+        source_text=tree["source_text"],
+        definition=json.loads(tree["definition"]),
+        names=tuple(tree["names"]),
+        refinement=tree["refinement"],
+        mesh_size=tree["mesh_size"],
+        max_level=tree.get("max_level"),
+        batch_size=tree.get("batch_size"),
+    )
+
+
+def _request(tree: Tree) -> Request:
+    tol, rel_tol = tuple(tree["tol"].tolist()), tuple(tree["rel_tol"].tolist())
+    return Request(
+        goal=Goal(tol, rel_tol, tree["confidence"], tree.get("max_work")),
+        seed=int(tree["seed"]),
+        method=tree["method"],
+        preset=tree["preset"],
+        settings=Settings(**json.loads(tree["parameters"])),
+        rates=tuple(tree["rates"].tolist()) if "rates" in tree else None,
+        costs=tuple(tree["costs"].tolist()),
+        max_level=tree.get("max_level"),
+        keep_samples=tree["keep_samples"],
+        petsc_options=tree["petsc_options"],
+    )
+
+
+def _moments(tree: Tree, row: int) -> Moments:
+    return Moments(int(tree["count"][row]), **{name: tree[name][row] for name in MOMENT_FIELDS})
+
+
+def _unless_missing(values: Array) -> Array | None:
+    return None if np.isnan(values).all() else values
+
+
+def _add_iterations(state: RunState, tree: Tree, rounds: Tree) -> None:
+    first = 0
+    for index, finest in enumerate(tree["finest_level"].tolist()):
+        rows = range(first, first + finest + 1)
+        first = rows.stop
+        plan = Plan(
+            tuple(tree["new_samples"][index, : finest + 1].tolist()),
+            _unless_missing(tree["tolerance"][index]),
+            _unless_missing(tree["theta"][index]),
+            int(rounds["stage"][index]),
+            int(rounds["replicates"][index]),
+        )
+        sizes = [(int(rounds["batch_size"][row]), int(rounds["call_size"][row])) for row in rows]
+        iteration = state.begin(plan, rounds["cost"][rows].tolist(), sizes)
+        for row, tally in zip(rows, iteration.tallies, strict=True):
+            tally.merged, tally.seconds = int(rounds["merged"][row]), float(rounds["seconds"][row])
+            tally.moments = _moments(rounds, row) if tally.merged else None
+        if levels := tree["estimate_levels"][index]:
+            iteration.assessment = Assessment(
+                samples=tuple(tree["samples"][index, :levels].tolist()),
+                level_variances=tree["level_variances"][index, :levels],
+                **{name: tree[name][index] for name in ESTIMATE_FIELDS},
+            )
+
+
+def _add_waiting(state: RunState, tree: Tree) -> None:
+    pieces = np.split(tree["raw"], np.cumsum(tree["raw_count"]))
+    for row, level in enumerate(tree["level"].tolist()):
+        raw = pieces[row] if len(pieces[row]) else None
+        serial, seconds = int(tree["serial"][row]), float(tree["seconds"][row])
+        outcome = Outcome(level, serial, _moments(tree, row), seconds, raw, {})
+        state.iterations[-1].tallies[level].add(outcome)
