@@ -1,0 +1,111 @@
+"""Parse the command line, run the command, and turn its errors into an exit status."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import shlex
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from importlib import import_module
+from typing import NoReturn
+
+from cmlmc_hpc.errors import CmlmcError, InputError
+from cmlmc_hpc.sampling.signals import SIGNALS
+from cmlmc_hpc.sampling.threads import single_threaded
+from cmlmc_hpc.sampling.world import World, launch
+from cmlmc_hpc.version import VERSION
+
+# Each is a module with configure(parser) and run(arguments, world) -> exit status.
+COMMANDS = {
+    "run": "estimate E[g] to a tolerance",
+    "resume": "continue a run, or take it to a smaller tolerance",
+    "show": "print the result in a run's file",
+    "check": "test a problem's convergence and predict its cost",
+    "study": "repeat runs over tolerances and methods",
+    "report": "draw the figures of a run or a study",
+    "submit": "run a problem as a SLURM job",
+    "replay": "draw one batch again, in one process",
+    "doctor": "check the installation",
+}
+_STOP_CLEANLY = ("run", "resume", "study")
+_ALONE = ("doctor", "submit")  # these must work where MPI does not
+_TAKE_PETSC_OPTIONS = ("run", "resume", "check", "study", "submit", "replay")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the program, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    name = words[0] if words else ""
+    rank = launch().rank
+    with ExitStack() as stack:
+        stack.enter_context(single_threaded())
+        try:
+            if name in _STOP_CLEANLY:
+                stack.enter_context(SIGNALS.caught())  # before the slow imports
+            world = World() if name in _ALONE else World.launched()
+            rank = rank if name in _ALONE else world.rank
+            if name in _TAKE_PETSC_OPTIONS:
+                words = _pass_on_petsc_options(words)
+            if rank and {"-h", "--help", "--version"} & set(words):
+                return 0
+            arguments = _parser(name).parse_args(words)
+            return import_module(f"cmlmc_hpc.cli.{name}").run(arguments, world)
+        except CmlmcError as error:
+            if not rank:
+                print(f"cmlmc: error: {error}", file=sys.stderr, flush=True)
+            return error.exit_status
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit fails too
+            return 141
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = _Parser(prog="cmlmc", description="Multilevel Monte Carlo for random PDEs and SDEs.")
+    parser.add_argument("--version", action="version", version=f"cmlmc-hpc {VERSION}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        epilog = "Options with one dash, such as -ksp_type cg, go to PETSc."
+        # An abbreviation that works today would break when a flag is added.
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            allow_abbrev=False,
+            epilog=epilog if name in _TAKE_PETSC_OPTIONS else None,
+        )
+        if name == chosen:
+            import_module(f"cmlmc_hpc.cli.{name}").configure(command)
+    return parser
+
+
+def _pass_on_petsc_options(words: list[str]) -> list[str]:
+    """Move options such as ``-ksp_type cg`` to PETSC_OPTIONS, and return the other words."""
+    ours: list[str] = []
+    petsc: list[str] = []
+    takes_value = False
+    for word in words:
+        # PETSc's names have an underscore, which tells them from a slip such as -tol.
+        if re.fullmatch(r"-([a-z]\w*_\w+|info)", word):
+            petsc.append(word)
+            takes_value = True
+        elif takes_value and not re.match(r"--|-h$|ex[123]$|.*\.(toml$|h5$|py:)", word):
+            petsc.append(f'"{word}"' if shlex.quote(word) != word else word)
+            takes_value = False
+        else:
+            ours.append(word)
+            takes_value = False
+    if petsc:
+        os.environ["PETSC_OPTIONS"] = " ".join(
+            [os.environ.get("PETSC_OPTIONS", ""), *petsc]
+        ).strip()
+    return ours

@@ -1,0 +1,31 @@
+"""``cmlmc resume``: continue a run, or take it to a smaller tolerance."""
+
+from __future__ import annotations
+
+import argparse
+
+from cmlmc_hpc.cli import options
+from cmlmc_hpc.cli.console import EXIT_STATUS, Console
+from cmlmc_hpc.runs.job import Job
+from cmlmc_hpc.sampling.world import World
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="F.h5")
+    parser.add_argument("--problem", help="where the problem is now, if not where it was")
+    parser.add_argument(
+        "--trust-model",
+        action="store_true",
+        help="go on even if the same random inputs now give other values",
+    )
+    options.add_json(parser)
+    options.add_limits(parser)
+    options.add_resources(parser)
+
+
+def run(arguments: argparse.Namespace, world: World) -> int:
+    with Console(arguments.file, arguments.json) as console:
+        job = Job(world, options.resources_from(arguments), console)
+        changes = options.limits_from(arguments)
+        result = job.resume(arguments.file, arguments.problem, arguments.trust_model, changes)
+    return EXIT_STATUS[result.status]

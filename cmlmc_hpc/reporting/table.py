@@ -1,0 +1,100 @@
+"""A result as text for people, and as JSON for programs."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from cmlmc_hpc.result import Result
+
+
+def as_json(value: Any) -> str:
+    """Return strict JSON, in which a number that is not finite is null."""
+    return json.dumps(_plain(value), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        return _plain(asdict(value))
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def with_error(value: float, error: float) -> str:
+    """Write "1.6027 +/- 0.0019", with the value's digits down to the error's third."""
+    digits = 12
+    if value and 0 < error < math.inf:
+        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3
+    text = f"{value:#.{min(max(digits, 2), 17)}g}".rstrip(".") if error else f"{value:.15g}"
+    return f"{text} +/- {error:.3g}"
+
+
+def number(value: float, form: str = ".3g") -> str:
+    """Write a number, or a dash where there is none."""
+    return "-" if math.isnan(value) else format(value, form)
+
+
+def columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return the lines of a table whose columns are aligned on the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)) for row in rows]
+
+
+def as_table(result: Result) -> str:
+    """Return the estimate, its error and the levels."""
+    quantities = np.size(result.value)
+    names = result.names or ([f"g[{q}]" for q in range(quantities)] if quantities > 1 else ["g"])
+    lines = [f"{result.problem}: {result.method}, seed {result.seed}"]
+    for q, name in enumerate(names):
+        lines += ["", *_levels(result, q), ""] if result.levels else [""]
+        lines += _estimate(result, q, name)
+    seconds = sum(level.seconds for level in result.levels)
+    lines += ["", f"Work {result.work:.4g}; {seconds:.3g} core-seconds in {result.seconds:.3g} s."]
+    if result.counts:
+        lines.append(", ".join(f"{name}: {n:,}" for name, n in result.counts.items()))
+    if result.converged:
+        lines.append("The tolerance is met.")
+    else:
+        why = result.message or "the run is still going on, or was killed"
+        lines.append(f"The tolerance is NOT met: {why}")
+    return "\n".join(lines)
+
+
+def _of(values: Any, q: int) -> float:
+    return float(values[q] if np.ndim(values) else values)
+
+
+def _levels(result: Result, q: int) -> list[str]:
+    rows = [["level", "samples", "drawn", "mean", "variance", "kurtosis", "cost", "seconds"]]
+    for index, level in enumerate(result.levels):
+        used = result.samples[index] if index < len(result.samples) else 0
+        moments = [number(_of(each, q), ".3e") for each in (level.mean, level.variance)]
+        rest = map(number, (_of(level.kurtosis, q), level.cost, level.seconds))
+        rows.append([str(index), f"{used:,}", f"{level.drawn:,}", *moments, *rest])
+    return columns(rows)
+
+
+def _estimate(result: Result, q: int, name: str) -> list[str]:
+    if not result.samples:
+        return [f"E[{name}]: no estimate yet"]
+    asked = [] if result.tol is None else [f"{_of(result.tol, q):g}"]
+    asked += [] if result.rel_tol is None else [f"{_of(result.rel_tol, q):g} relative"]
+    bias, variance, weak, strong = (
+        number(_of(each, q))
+        for each in (result.bias, result.variance, result.weak_rate, result.strong_rate)
+    )
+    return [
+        f"E[{name}] = {with_error(_of(result.value, q), _of(result.error, q))}"
+        f"  at {100 * result.confidence:g} % confidence (tolerance {' or '.join(asked)})",
+        f"bias {bias}, Var[{name}] {variance}, q1 {weak}, q2 {strong}",
+    ]
