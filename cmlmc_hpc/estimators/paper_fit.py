@@ -29,7 +29,7 @@ class PaperFit:
 
     def variances(self, deepest: int) -> Array:
         """Return V_l on levels 0 to ``deepest``; the model stands in where nothing was drawn."""
-        new = np.arange(len(self.known_variances), deepest + 1)
+        new = np.arange(len(self.known_variances), deepest + 1.0)
         model = self.strong_constant * self.beta ** (-new * self.strong_rate)
         return np.concatenate([self.known_variances, model])
 
@@ -74,7 +74,7 @@ def fit_paper(run: Run, quantity: int) -> PaperFit:
     levels, settings, beta = run.levels, run.settings, run.hierarchy.refinement
     mean, m2 = levels.mean[DIFFERENCE, :, quantity], levels.m2[DIFFERENCE, :, quantity]
     data = np.array([np.arange(levels.deepest + 1), levels.count[:, 0], mean, m2])[:, 1:]
-    q1, q2 = run.hierarchy.rates or _fit_rates(run, data)
+    q1, q2 = map(float, run.hierarchy.rates or _fit_rates(run, data))
     deep = data[:, max(1, levels.deepest - settings.fit_levels) - 1 :]
     fitted = _least_squares(deep, beta, np.array([q1]), np.array([q2]))
     weak, strong, weight = (float(x) for x in fitted[:3])
