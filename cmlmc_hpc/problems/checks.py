@@ -6,7 +6,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,7 +32,9 @@ def choice(name: str, value: Any, known: Iterable[str]) -> str:
 def number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
-    if not abs(value) <= 1e300:  # a comparison, because float() overflows on a huge integer
+    if (
+        not -1e300 <= cast(float, value) <= 1e300
+    ):  # a comparison, because float() overflows on a huge integer
         raise InputError(f"{name} must be finite, not {value!r}")
     return float(value) + 0.0  # -0.0 is the same problem as 0.0
 

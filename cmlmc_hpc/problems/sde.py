@@ -270,7 +270,7 @@ class _Paths:
         return values
 
 
-_ACCUMULATE = {"mean": np.add, "maximum": np.maximum, "minimum": np.minimum}
+_ACCUMULATE: dict[str, np.ufunc] = {"mean": np.add, "maximum": np.maximum, "minimum": np.minimum}
 
 
 def _contract(b: Any, dw: Array, shape: tuple[int, ...]) -> Array:
@@ -281,5 +281,9 @@ def _check_shape(name: str, value: Any, wanted: tuple[int, ...]) -> None:
     """Accept the full shape, one path's shape, or a number."""
     if value is None or np.shape(value) not in (wanted, wanted[1:], (1, *wanted[1:]), ()):
         found = "None" if value is None else f"shape {np.shape(value)}"
-        hint = "; for a matrix, set noise_dimension" if np.ndim(value) > len(wanted) else ""
+        hint = (
+            "; for a matrix, set noise_dimension"
+            if np.ndim(value) > 1 and name == "diffusion"
+            else ""
+        )
         raise ModelError(f"{name} returned {found} where {wanted} is needed{hint}")

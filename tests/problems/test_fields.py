@@ -1,0 +1,163 @@
+import numpy as np
+import pytest
+from scipy import special
+
+from cmlmc_hpc.errors import InputError
+from cmlmc_hpc.problems.fields import GaussianField, LogNormalField
+from cmlmc_hpc.solvers.grid import Grid
+
+
+def covariance_matrix(grid, covariance, correlation_length, smoothness=None):
+    """The textbook formulas, pair by pair."""
+    points = np.stack(np.meshgrid(*grid.axes("cells"), indexing="ij"), -1).reshape(-1, grid.ndim)
+    lags = abs(points[:, None] - points) / correlation_length
+    r = np.linalg.norm(lags, axis=-1)
+    if covariance == "matern":
+        z = np.maximum(np.sqrt(2 * smoothness) * r, 1e-40)
+        return (
+            2 ** (1 - smoothness)
+            / special.gamma(smoothness)
+            * z**smoothness
+            * special.kv(smoothness, z)
+        )
+    exponents = {"exponential": r, "gaussian": r**2 / 2, "separable_exponential": lags.sum(-1)}
+    return np.exp(-exponents[covariance])
+
+
+def linear_maps(field, grid, coarse):
+    """The field is linear in the normals, so unit vectors give its exact covariance."""
+    field.check(grid)
+    unit = np.eye(field.dimension(grid, coarse))
+    return [v if v is None else v.reshape(len(unit), -1) for v in field.sample(grid, coarse, unit)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "lengths", "law"),
+    [
+        ((5,), (2.0,), ("exponential", 0.5)),
+        ((300,), (1.0,), ("matern", 0.4, 2.5)),
+        ((16,), (1.0,), ("gaussian", 3.0)),
+        ((4, 4), (1.0, 1.0), ("matern", 0.3, 1)),
+        ((3, 5), (1.0, 2.0), ("matern", (0.7, 0.2), 0.8)),
+        ((4, 3), (1.0, 1.0), ("exponential", 1.0)),
+        ((4, 3), (2.0, 1.0), ("gaussian", (0.5, 0.3))),
+        ((1, 4), (1.0, 1.0), ("separable_exponential", 2.0)),
+        ((2, 3, 2), (1.0, 2.0, 0.5), ("matern", (0.2, 0.5, 0.1), 1.5)),
+    ],
+)
+def test_both_grids_have_exactly_the_stated_covariance(cells, lengths, law):
+    coarse = Grid(cells, lengths)
+    grid = coarse.refined(1)
+    options = dict(zip(("covariance", "correlation_length", "smoothness"), law, strict=False))
+    field = GaussianField(variance=2.0, **options)
+    maps = [*linear_maps(field, grid, coarse), linear_maps(field, coarse, None)[0]]
+    for values, on in zip(maps, (grid, coarse, coarse), strict=True):
+        assert abs(values.T @ values - 2 * covariance_matrix(on, *law)).max() < 1e-9
+
+
+@pytest.mark.parametrize("method", ["circulant", "karhunen_loeve"])
+def test_samples_match_their_covariance_within_sampling_error(method):
+    grid, count = Grid((24, 20), (1.0, 2.0)), 3000
+    field = LogNormalField(
+        log_mean=-1.0,
+        log_variance=2.0,
+        covariance="gaussian",
+        correlation_length=(0.2, 0.3),
+        method=method,
+    )
+    normals = np.random.default_rng(1).standard_normal((count, field.dimension(grid, None)))
+    logs = np.log(field.sample(grid, None, normals)[0]).reshape(count, -1) + 1
+
+    def worst_score(length):
+        exact = 2 * covariance_matrix(grid, "gaussian", length)
+        return (abs(logs.T @ logs / count - exact) / np.sqrt((4 + exact**2) / count)).max()
+
+    assert abs(logs.mean(axis=0)).max() < 4.5 * np.sqrt(2 / count)
+    assert worst_score((0.2, 0.3)) < 5.5 < worst_score((0.25, 0.3))
+
+
+@pytest.mark.parametrize("covariance", ["gaussian", "separable_exponential"])
+@pytest.mark.parametrize("modes", [None, 20])
+def test_an_expansion_on_the_coarse_grid_has_the_law_of_the_level_below(covariance, modes):
+    coarse = Grid((4, 3), (1.0, 2.0))
+    field = GaussianField(
+        variance=1,
+        covariance=covariance,
+        correlation_length=0.4,
+        method="karhunen_loeve",
+        modes=modes,
+    )
+    above = linear_maps(field, coarse.refined(1), coarse)[1]
+    below = linear_maps(field, coarse, None)[0]
+    assert abs(above.T @ above - below.T @ below).max() < 1e-12
+
+
+def test_the_exponential_expansion_converges_to_its_covariance():
+    field = GaussianField(
+        variance=1, covariance="exponential", correlation_length=0.6, method="karhunen_loeve"
+    )
+    errors = []
+    for n in (32, 64, 128):
+        grid = Grid((n,), (2.0,))
+        values = linear_maps(field, grid, None)[0]
+        errors.append(abs(values.T @ values - covariance_matrix(grid, "exponential", 0.6)).max())
+    assert np.allclose(np.log2(errors[:-1]) - np.log2(errors[1:]), 1, atol=0.1)
+
+
+def test_a_truncated_expansion_keeps_the_heaviest_modes_in_order():
+    grid, law = Grid((24, 24), (1.0, 1.0)), ("gaussian", (0.2, 0.5))
+    field = GaussianField(
+        variance=1, covariance=law[0], correlation_length=law[1], method="karhunen_loeve", modes=9
+    )
+    weights = (linear_maps(field, grid, None)[0] ** 2).sum(axis=1)
+    eigenvalues = np.linalg.eigvalsh(covariance_matrix(grid, *law))[::-1]
+    assert weights == pytest.approx(eigenvalues[:9], rel=0.02)
+
+
+@pytest.mark.parametrize("cells", [4, 24])
+def test_the_first_normals_matter_most_and_the_grids_are_closely_coupled(cells):
+    coarse = Grid((cells, cells), (1.0, 1.0))
+    grid = coarse.refined(1)
+    field = GaussianField(variance=1, covariance="matern", smoothness=1, correlation_length=0.3)
+    normals = np.random.default_rng(2).standard_normal((100, field.dimension(grid, coarse)))
+    fine, below = field.sample(grid, coarse, normals)
+    averaged = fine.reshape(-1, cells, 2, cells, 2).mean(axis=(2, 4))
+    assert np.mean((averaged - below) ** 2) < 1.5 / cells**2
+    normals[:, 48:] = 0
+    assert np.mean((field.sample(grid, coarse, normals)[0] - fine) ** 2) < 0.3
+
+
+def test_a_mean_can_be_a_raster_or_a_function():
+    coarse = Grid((2, 1), (3.0, 1.0))
+
+    def means(mean):
+        field = GaussianField(mean=mean, variance=0, covariance="exponential", correlation_length=1)
+        grid = coarse.refined(1)
+        return field.sample(grid, coarse, np.ones((1, field.dimension(grid, coarse))))
+
+    fine, below = means([[0.0, 6.0], [3.0, 6.0], [9.0, 6.0]])
+    assert fine[0] == pytest.approx(np.array([[0, 6], [2, 6], [5, 6], [9, 6]]))
+    assert below[0] == pytest.approx(np.array([[3.5], [6.5]]))
+    assert means(lambda x: x[0] + x[1])[1][0] == pytest.approx(np.array([[1.25], [2.75]]))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"covariance": "mattern"}, "did you mean 'matern'"),
+        ({"covariance": "matern"}, "smoothness"),
+        ({"smoothness": 1}, "smoothness applies"),
+        ({"variance": -1}, "variance cannot be negative"),
+        ({"correlation_length": 0}, "above 0"),
+        ({"correlation_length": [1, 1]}, "one number, or 3"),
+        ({"correlation_length": 50}, "no circulant embedding"),
+        ({"method": "karhunen_loeve"}, "separable"),
+        ({"modes": 10}, "modes applies"),
+        ({"mean": [1.0, 2.0]}, "3 axes"),
+        ({"mean": [[[np.nan]]]}, "finite"),
+    ],
+)
+def test_impossible_fields_are_refused(change, message):
+    options = {"variance": 1, "covariance": "exponential", "correlation_length": 0.3, **change}
+    with pytest.raises(InputError, match=message):
+        GaussianField(**options).check(Grid((4, 4, 4), (1.0, 1.0, 1.0)))
