@@ -1,0 +1,63 @@
+"""The solvers that a process keeps between batches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from cmlmc_hpc.solvers.boundary import Condition
+from cmlmc_hpc.solvers.diffusion import DiffusionSolver
+from cmlmc_hpc.solvers.krylov import Options
+from cmlmc_hpc.solvers.plan import Plan
+from cmlmc_hpc.solvers.slab import can_split
+
+IDLE_BYTES = 48e6  # for all solvers not in use
+_IDLE_COUNT = 32
+
+# The least recently used comes first. Each comes with its size in bytes.
+_kept: dict[tuple[Plan, tuple[Condition, ...]], tuple[DiffusionSolver, float]] = {}
+# After an exception the other ranks may be anywhere, so a shared solver can never be closed.
+_abandoned: list[DiffusionSolver] = []
+
+
+def for_ranks(plan: Plan, ranks: int) -> Plan:
+    """A grid too small to split is solved whole by each rank."""
+    return replace(plan, ranks=ranks if plan.unknowns and can_split(plan.grid, ranks) else 1)
+
+
+@contextmanager
+def solvers_for(
+    plans: Sequence[Plan], conditions: tuple[Condition, ...], comm: Any = None
+) -> Iterator[list[DiffusionSolver]]:
+    """Lend a solver for each plan, set up with the PETSc options of the moment.
+
+    A shared solver lasts for this call only. Were it kept, a rank could not free it alone to make
+    room for other work.
+    """
+    options, ranks = Options.current(), 1 if comm is None else comm.size
+    keys = [(replace(for_ranks(plan, ranks), options=options), conditions) for plan in plans]
+    idle = [key for key in _kept if key not in keys]
+    while len(idle) > _IDLE_COUNT or sum(_kept[key][1] for key in idle) > IDLE_BYTES:
+        too_big = [key for key in idle if _kept[key][1] > IDLE_BYTES]
+        idle.remove(victim := (too_big or idle)[0])
+        _kept.pop(victim)[0].close()
+    solvers, shared = [], []
+    try:
+        for key in keys:
+            plan = key[0]
+            if plan.ranks > 1:
+                shared.append(DiffusionSolver(plan, conditions, comm))
+                solvers.append(shared[-1])
+            else:
+                _kept[key] = _kept.pop(key, None) or (DiffusionSolver(*key), plan.memory())
+                solvers.append(_kept[key][0])
+        yield solvers
+    except BaseException:
+        _abandoned.extend(shared)
+        for key in keys:  # a KSP that was interrupted may be left half set up
+            _kept.pop(key, None)
+        raise
+    for solver in shared:
+        solver.close()

@@ -1,0 +1,126 @@
+"""What all PETSc solves share: users' options, the KSP, and the test of its result."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from cmlmc_hpc.errors import InputError, ModelError
+from cmlmc_hpc.solvers import petsc
+from cmlmc_hpc.solvers.grid import Array
+
+RESTART = 15  # bounds the memory of GMRES; with multigrid it is seldom reached
+MAX_ITERATIONS = 500
+_MATRIX_PREFIXES = ("pc_", "mg_", "mat_", "sub_", "dm_", "ksp_view_mat", "ksp_view_pmat")
+_WATCHING = ("ksp_view", "ksp_monitor", "ksp_converged_reason", "ksp_converged_rate")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The entries of PETSc's options database that bear on a solve."""
+
+    entries: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def current(cls) -> Options:
+        return cls._among(petsc.load().Options().getAll())
+
+    @classmethod
+    def announced(cls) -> Options:
+        """Return those in PETSC_OPTIONS, without starting PETSc."""
+        words = os.environ.get("PETSC_OPTIONS", "")
+        return cls._among(dict(re.findall(r"(?<!\S)-([A-Za-z]\S*)\s*((?!-[A-Za-z])\S*)", words)))
+
+    @classmethod
+    def _among(cls, database: dict[str, str]) -> Options:
+        entries = sorted((key.lower(), value or "") for key, value in database.items())
+        return cls(tuple(e for e in entries if e[0].startswith(("ksp_", *_MATRIX_PREFIXES))))
+
+    @property
+    def need_matrix(self) -> bool:
+        return any(key.startswith(_MATRIX_PREFIXES) for key, _ in self.entries)
+
+    @property
+    def change_result(self) -> bool:
+        return any(not key.startswith(_WATCHING) for key, _ in self.entries)
+
+    def __str__(self) -> str:
+        return " ".join(f"-{key} {value}".strip() for key, value in self.entries)
+
+
+class KrylovSolver:
+    """Owns one KSP and its vectors. A subclass supplies the operator and the preconditioner.
+
+    A ``sturdy`` solver is the second try. It ignores the user's options, which may be the cause.
+    """
+
+    def __init__(self, dmda: Any, method: str, tolerance: float, *, sturdy: bool) -> None:
+        lib = petsc.load()
+        self.x, self.b = dmda.createGlobalVec(), dmda.createGlobalVec()
+        self.ksp = lib.KSP().create(dmda.comm)
+        self.objects = [dmda, self.x, self.b, self.ksp]
+        self.options = Options() if sturdy else Options.current()
+        self.name = method
+        if sturdy:
+            self.ksp.setOptionsPrefix("cmlmc_retry_")
+        self.ksp.setType("preonly" if method == "mumps" else method)
+        if self.options.change_result:
+            tolerance /= 100  # the user's method may measure its progress in a weaker norm
+        elif method == "cg":
+            self.ksp.setNormType(lib.KSP.NormType.NATURAL)  # the energy of the error
+        else:
+            tolerance /= 10  # GMRES sees the error itself, where CG sees its larger gradient
+        if method == "gmres":
+            self.ksp.setGMRESRestart(RESTART)
+        limit = MAX_ITERATIONS * (20 if sturdy or self.options.need_matrix else 1)
+        self.ksp.setTolerances(rtol=max(tolerance, 1e-13), atol=0.0, max_it=limit)
+
+    def honour_options(self) -> None:
+        if not self.options.entries:
+            return
+        lib = petsc.load()
+        try:
+            self.ksp.setFromOptions()
+        except lib.Error as error:
+            raise InputError(f"PETSc refuses '{self.options}': {_cause(error)}") from None
+        if self.name != "mumps" or self.ksp.getPC().getType() not in ("cholesky", "lu"):
+            self.name = self.ksp.getType()
+
+    def run(self) -> str | None:
+        """Solve for ``self.x``. Return the cause of a failure, or None."""
+        lib = petsc.load()
+        if self.options.change_result:
+            self.x.zeroEntries()  # never start from the sample before
+        try:
+            self.ksp.solve(self.b, self.x)
+        except lib.Error as error:
+            if error.ierr == 91:  # -ksp_error_if_not_converged asks for no second try
+                raise ModelError(f"the solve diverged with '{self.options}'") from None
+            given = f" with '{self.options}'" if self.options.entries else ""
+            raise ModelError(f"PETSc failed{given}: {_cause(error)}") from error
+        reason = self.ksp.getConvergedReason()
+        if reason > 0:
+            return None
+        names = [name for name, code in vars(lib.KSP.ConvergedReason).items() if code == reason]
+        cause = names[0] if names else reason
+        return f"{self.name} ended with {cause} after {self.ksp.getIterationNumber()} iterations"
+
+    def solve(self, stencil: Array, rhs: Array, u: Array) -> str | None:
+        """Write to ``u`` the solution that is zero on the Dirichlet faces, for one sample.
+
+        ``rhs`` is whole and not additive. Return the cause of a failure, or None.
+        """
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Free PETSc's memory now. Every rank of a shared solver must call this."""
+        while self.objects:
+            self.objects.pop().destroy()
+
+
+def _cause(error: Exception) -> str:
+    """PETSc's message ends with the cause, after a traceback through its own source."""
+    lines = [line.partition("] ")[2].strip() or line for line in str(error).splitlines()]
+    return "; ".join([line for line in lines if "() at " not in line][-2:])

@@ -1,0 +1,86 @@
+"""A batch of solutions, and the linear functionals of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlmc_hpc.solvers.boundary import on_points
+from cmlmc_hpc.solvers.data import PointValues
+from cmlmc_hpc.solvers.grid import Array, Axes, Grid
+from cmlmc_hpc.solvers.slab import Slab
+
+
+@dataclass(frozen=True)
+class Solution:
+    """``values[sample, *node]`` on one slab. Each method is collective and returns whole results.
+
+    ``reactions`` is the additive ∫ f φ - ∫ a ∇u·∇φ less the prescribed fluxes: the outflow that
+    each Dirichlet node takes. It is None unless it was asked for.
+    """
+
+    slab: Slab
+    values: Array
+    reactions: Array | None
+    loads: dict[object, Array]  # of weight functions: kept by the solver from batch to batch
+
+    @property
+    def grid(self) -> Grid:
+        return self.slab.grid
+
+    def weighted_sum(self, weights: Sequence[Array]) -> Array:
+        """Return Σ u[i, j, k] weights[0][i] weights[1][j] weights[2][k]."""
+        first = weights[0][self.slab.start : self.slab.stop + 1]
+        if not self.slab.last:
+            first = np.append(first[:-1], 0.0)
+        return self.slab.total(_contract(self.values, [first, *weights[1:]]))
+
+    def integral(self, weight: Callable[[Axes], Array]) -> Array:
+        """Return ∫ weight(x) u by the Gauss rule."""
+        if weight not in self.loads:
+            points = PointValues(lambda axes: on_points(weight, axes, "the weight")[None])
+            self.loads[weight] = points.load(self.slab).ravel()
+        return self.slab.total(self.values.reshape(len(self.values), -1) @ self.loads[weight])
+
+    def outflow(self, face: int) -> Array:
+        """Return -∫ a ∂u/∂n over a Dirichlet face, from the reactions: they conserve mass."""
+        total = self._reaction({face: 0})
+        for other, fixed in enumerate(self.slab.fixed):
+            if fixed and other // 2 != face // 2:
+                # The nodes of a common edge take flow through both faces. Half of each face's
+                # next row of nodes tells its share to second order, and the rest is split evenly.
+                ours, theirs = ({face: 0, other: 1}, {face: 1, other: 0})
+                edge = self._reaction({face: 0, other: 0})
+                total -= edge / 2 + (self._reaction(theirs) - self._reaction(ours)) / 4
+        return total
+
+    def _reaction(self, depths: dict[int, int]) -> Array:
+        """Sum the reactions of the nodes that lie at the given depth below each given face."""
+        assert self.reactions is not None
+        index: list[slice] = [slice(None)] * (1 + self.grid.ndim)
+        for face, depth in depths.items():
+            axis, side = divmod(face, 2)
+            node = self.grid.cells[axis] - depth if side else depth
+            node -= self.slab.start if axis == 0 else 0
+            index[1 + axis] = slice(max(node, 0), max(node + 1, 0))
+        part = self.reactions[tuple(index)]
+        return self.slab.total(part.sum(axis=tuple(range(1, part.ndim))))
+
+    def gathered(self) -> Array:
+        """Return the values at all nodes of the grid."""
+        if self.slab.comm is None:
+            return self.values
+        whole = np.empty((len(self.values), *self.grid.shape("nodes")))
+        planes = np.diff([*self.slab.cuts[:-1], whole.shape[1]])
+        counts = (planes * whole[0, 0].size).tolist()
+        for part, out in zip(self.values, whole, strict=True):
+            self.slab.comm.Allgatherv(part[: self.slab.owned], [out, counts])
+        return whole
+
+
+def _contract(values: Array, weights: Sequence[Array]) -> Array:
+    for weight in reversed(weights):
+        values = values.reshape(-1, len(weight)) @ weight
+    return values
