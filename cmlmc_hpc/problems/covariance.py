@@ -43,7 +43,7 @@ class Correlation:
 
 
 def _matern(z: Array, nu: float) -> Array:
-    polynomials = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
+    polynomials: dict[float, list[float]] = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
     if nu in polynomials:
         return np.polyval(polynomials[nu], z) * np.exp(-z)
     from scipy import special

@@ -12,12 +12,15 @@ from numpy.typing import ArrayLike
 
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.model import Array
-from cmlmc_hpc.problems import checks, circulant, covariance, gridded, karhunen_loeve
+from cmlmc_hpc.problems import checks, circulant, gridded, karhunen_loeve
+from cmlmc_hpc.problems.covariance import KINDS, Correlation
 from cmlmc_hpc.problems.inputs import Field
 from cmlmc_hpc.solvers.grid import Axes, Grid
 
 METHODS = ("circulant", "karhunen_loeve")
 MOST_SMOOTHNESS = 20
+MOST_LOG_VARIANCE = 50  # beyond it, one sample's contrast passes the precision of a float
+MOST_LOG_MEAN = 200
 
 Mean = ArrayLike | Callable[[Axes], ArrayLike]
 
@@ -37,7 +40,7 @@ class _StationaryField(Field):
     _prefix: ClassVar[str]  # of the names of the mean and the variance
 
     def __post_init__(self) -> None:
-        checks.choice("covariance", self.covariance, covariance.KINDS)
+        checks.choice("covariance", self.covariance, KINDS)
         checks.choice("method", self.method, METHODS)
         given = self.correlation_length
         lengths = given if isinstance(given, list | tuple | np.ndarray) else [given]
@@ -75,9 +78,9 @@ class _StationaryField(Field):
     def _variance(self) -> float:
         return getattr(self, self._prefix + "variance")
 
-    def _correlation(self, grid: Grid) -> covariance.Correlation:
+    def _correlation(self, grid: Grid) -> Correlation:
         lengths = tuple(np.broadcast_to(self.correlation_length, grid.ndim).tolist())
-        return covariance.Correlation(self.covariance, lengths, self.smoothness)
+        return Correlation(self.covariance, lengths, self.smoothness)
 
     @property
     def definition(self) -> dict[str, Any]:
@@ -86,11 +89,7 @@ class _StationaryField(Field):
             mean = gridded.fingerprint(mean)
         return {
             "distribution": self._distribution,
-            self._prefix + "mean": "function"
-            if callable(mean)
-            else float(mean)
-            if np.isscalar(mean)
-            else mean,
+            self._prefix + "mean": "function" if callable(mean) else mean,
             self._prefix + "variance": float(self._variance),
             "covariance": self.covariance,
             "correlation_length": lengths[0] if len(set(lengths)) == 1 else lengths,
@@ -204,6 +203,18 @@ class LogNormalField(_StationaryField):
 
     _distribution = "lognormal"
     _prefix = "log_"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.log_variance > MOST_LOG_VARIANCE:
+            raise InputError(
+                f"log_variance must be at most {MOST_LOG_VARIANCE}, not {self.log_variance}"
+            )
+        if not callable(self._mean) and np.abs(self._mean).max() > MOST_LOG_MEAN:
+            raise InputError(
+                f"log_mean must lie within ±{MOST_LOG_MEAN}: it is the mean of the natural "
+                "logarithm, and has no value that marks missing data"
+            )
 
     def _finish(self, values: Array, grid: Grid) -> Array:
         return np.exp(super()._finish(values, grid), out=values)

@@ -14,12 +14,9 @@ import numpy as np
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.model import Pair
 from cmlmc_hpc.problems import checks
-from cmlmc_hpc.problems.paper_sde import ex3
-from cmlmc_hpc.problems.sde import SCHEMES
 from cmlmc_hpc.problems.user_modules import run_file
 
 BUILT_IN = ("ex1", "ex2", "ex3")
-SOLVERS = ("auto", "gmres", "mumps")
 
 
 class LoadedProblem:
@@ -61,10 +58,6 @@ def load_problem(
     """
     if not isinstance(spec, str | os.PathLike):
         raise InputError(f"a problem is named by a string or a path, not by {spec!r}")
-    if solver is not None:
-        checks.choice("solver", solver, SOLVERS)
-    if scheme is not None:
-        checks.choice("scheme", scheme, SCHEMES)
     given = os.fspath(spec)
     model, full_spec, text = _load(given, scheme)
     for option, value, kind in (
@@ -80,6 +73,8 @@ def load_problem(
 
 def _load(spec: str, scheme: str | None) -> tuple[Any, str, str | None]:
     if spec == "ex3":
+        from cmlmc_hpc.problems.paper_sde import ex3
+
         return ex3(scheme=scheme or "euler"), spec, None
     if spec in BUILT_IN:
         from cmlmc_hpc.problems import paper_pde

@@ -1,0 +1,132 @@
+"""Typed access to one table of a problem file. Every message begins with the full key."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from cmlmc_hpc.errors import InputError
+from cmlmc_hpc.problems import checks
+
+T = TypeVar("T")
+Reader = Callable[[str, Any], T]
+
+_SPELLINGS = {"center": "centre", "log_normal": "lognormal", "matérn": "matern"}
+
+
+def _plain(word: str) -> str:
+    """Letter case, hyphens and spaces carry no meaning in keys and choices."""
+    word = re.sub(r"[-\s]+", "_", word.strip().lower()).replace("è", "e")
+    return _SPELLINGS.get(word, word)
+
+
+class Table:
+    def __init__(self, key: str, value: Any) -> None:
+        if not isinstance(value, dict):
+            raise InputError(f"{key} must be a table, as under [{key}], not {_shown(value)}")
+        self.key = key
+        self.written = value
+        self._values = {_plain(name): item for name, item in value.items()}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
+    def full(self, name: str) -> str:
+        return f"{self.key}.{name}" if self.key else name
+
+    def allow(self, names: Iterable[str], elsewhere: dict[str, str] | None = None) -> None:
+        """Refuse other keys. ``elsewhere`` has advice on keys that are right in other places."""
+        names, seen = list(names), set()
+        for written in self.written:
+            name = _plain(written)
+            key = self.full(written if written.isprintable() else repr(written))
+            if name in seen:
+                raise InputError(f"{key} is given twice, in different spellings; keep one")
+            if name not in names:
+                hint = (elsewhere or {}).get(name) or checks.suggestion(name, names)
+                raise InputError(f"{key} is not a known key; {hint}")
+            seen.add(name)
+
+    def need(self, name: str, read: Reader[T], example: str) -> T:
+        if name not in self._values:
+            raise InputError(f"{self.full(name)} is missing; add, for example, {example}")
+        return read(self.full(name), self._values[name])
+
+    def optional(self, **readers: Reader[Any]) -> dict[str, Any]:
+        """Return those of the keys that are present, so that the callee's defaults apply."""
+        return {
+            name: read(self.full(name), self._values[name])
+            for name, read in readers.items()
+            if name in self._values
+        }
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Add this table's key to a message from a constructor."""
+        try:
+            yield
+        except InputError as error:
+            joint = "." if str(error).split()[0] in self._values else ": "
+            raise InputError(f"{self.key}{joint}{error}") from None
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return "a table"
+    return str(value).lower() if isinstance(value, bool) else repr(value)[:60]
+
+
+def number(key: str, value: Any) -> float:
+    if isinstance(value, str):
+        hint = "a problem file holds no formulas or units"
+        if re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", value):
+            hint = "write it without quotes" + (", with a decimal point" if "," in value else "")
+        raise InputError(f"{key} must be a number, not the text {_shown(value)}; {hint}")
+    if isinstance(value, list | dict | bool):
+        raise InputError(f"{key} must be one number, not {_shown(value)}")
+    return checks.number(key, value)
+
+
+def positive(key: str, value: Any) -> float:
+    return checks.positive(key, number(key, value))
+
+
+def whole(key: str, value: Any) -> int:
+    if not number(key, value).is_integer():
+        raise InputError(f"{key} must be a whole number, not {value}")
+    return int(value)
+
+
+def flag(key: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{key} must be true or false, without quotes, not {_shown(value)}")
+    return value
+
+
+def text(key: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{key} must be text in quotes, not {_shown(value)}")
+    if not value.isprintable():
+        raise InputError(f"{key} has a control character, in {value!r}; write \\ as /")
+    return value.strip()
+
+
+def one_of(choices: Iterable[str]) -> Reader[str]:
+    return lambda key, value: checks.choice(key, _plain(text(key, value)), choices)
+
+
+def list_of(read: Reader[T], length: int | None = None) -> Reader[tuple[T, ...]]:
+    def read_list(key: str, value: Any) -> tuple[T, ...]:
+        if not isinstance(value, list):
+            if length not in (None, 1):
+                raise InputError(f"{key} must be a list of {length} numbers in square brackets")
+            value = [value]
+        if length not in (None, len(value)):
+            commas = len(value) > (length or 0) and any(isinstance(item, int) for item in value)
+            hint = "; use a decimal point, not a comma" if commas else ""
+            raise InputError(f"{key} must have {length} numbers, not {len(value)}{hint}")
+        return tuple(read(key, item) for item in value)
+
+    return read_list
