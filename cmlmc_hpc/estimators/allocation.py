@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cmlmc_hpc.estimators.levels import ratio
 from cmlmc_hpc.model import Array
 
 
@@ -15,3 +16,74 @@ def classical_samples(variances: Array, costs: Array, deviation: Array) -> Array
     """
     roots, root_costs = np.sqrt(variances) / deviation, np.sqrt(costs)
     return (roots * (root_costs @ roots)).max(axis=1) / root_costs
+
+
+def _fill(variances: Array, shape: Array, floor: Array, target: Array) -> Array:
+    """Return the least max(floor, λ shape) that brings every quantity's variance to its target."""
+    shape, floor = shape[:, None], floor[:, None]
+    free = np.broadcast_to(shape > 0, variances.shape)
+    for _ in range(len(floor)):
+        left = target - (variances / floor).sum(axis=0, where=~free)
+        scale = ratio(ratio(variances, shape).sum(axis=0, where=free), left)
+        still_free = free & (scale * shape > floor)
+        if (still_free == free).all():
+            break
+        free = still_free
+    return np.maximum(floor, scale.max() * shape)[:, 0]
+
+
+def optimal_samples(variances: Array, costs: Array, floor: Array, target: Array) -> Array:
+    """Return the cheapest real counts, none below ``floor``, with Σ V / M ≤ target."""
+    variances, target = variances / target, np.ones_like(target)
+    multipliers = np.ones_like(target)
+    # Several quantities: raise the Lagrange multipliers of those that bind, and lower the rest.
+    for _ in range(1 if len(target) == 1 else 12):
+        counts = _fill(variances, np.sqrt(variances @ multipliers / costs), floor, target)
+        multipliers *= np.maximum((1 / counts) @ variances, 1e-3) ** 2
+    return counts
+
+
+def spare_deep_levels(
+    counts: Array, variances: Array, costs: Array, floor: Array, target: Array
+) -> Array:
+    """Move a small top-up to the coarsest levels where that costs under 2 % more.
+
+    A round lasts at least as long as its deepest sample, however many workers there are.
+    """
+    for first in range(1, len(counts)):
+        left = target - (1 / floor[first:]) @ variances[first:]
+        if (left > 0).all():
+            coarse = optimal_samples(variances[:first], costs[:first], floor[:first], left)
+            trial = np.concatenate([coarse, floor[first:]])
+            if costs @ trial <= 1.02 * (costs @ counts):
+                return trial
+    return counts
+
+
+def round_up(counts: Array) -> Array:
+    """Round up in steps of 3 %, so that rounding errors in the samples rarely change a plan."""
+    return np.ceil(2 ** (np.ceil(24 * np.log2(counts) - 1e-6) / 24) - 1e-6)
+
+
+def doubled_samples(
+    variances: Array, orders: Array, costs: Array, start: Array, target: Array
+) -> Array:
+    """Double the counts one level at a time, best buy first, until the target is met.
+
+    ``variances`` are those of the level means at the counts ``start``; they fall as M^-order.
+    """
+    counts, shares, kept = start.copy(), variances / target, 2.0**-orders
+    while (over := shares.sum(axis=0) > 1).any():
+        # A gain beyond what is still needed is worth nothing.
+        gain = np.minimum(shares * (1 - kept), shares.sum(axis=0) - 1)[:, over].sum(axis=1)
+        level = np.argmax(gain / (costs * counts))
+        counts[level] *= 2
+        shares[level] *= kept[level]
+    for level in np.argsort(-costs * counts):
+        halved = shares[level] / kept[level]
+        if (
+            counts[level] > start[level]
+            and (shares.sum(axis=0) - shares[level] + halved <= 1).all()
+        ):
+            counts[level], shares[level] = counts[level] / 2, halved
+    return counts

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cmlmc_hpc.estimators.moments import COARSE, DIFFERENCE, FINE, Moments
 from cmlmc_hpc.estimators.records import Round
 from cmlmc_hpc.model import Array
+
+Mask = NDArray[np.bool_]
 
 
 def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
@@ -75,6 +78,21 @@ class Levels:
     def kurtosis(self) -> Array:
         """The sample kurtoses; 0 where nothing varies."""
         return self.count * ratio(ratio(self.m4, self.m2), self.m2)
+
+    @cached_property
+    def round_off(self) -> Array:
+        """The size of the rounding errors in one sample on each level."""
+        return 2 * np.finfo(float).eps * (np.abs(self.mean[FINE]) + np.sqrt(self.variance[FINE]))
+
+    @cached_property
+    def quiet(self) -> Mask:
+        """Where the differences do not vary, but for rounding."""
+        return np.sqrt(self.variance[DIFFERENCE]) <= self.round_off
+
+    @cached_property
+    def zero(self) -> Mask:
+        """Where every difference is 0, but for rounding."""
+        return self.quiet & (np.abs(self.mean[DIFFERENCE]) <= self.round_off)
 
     @property
     def value(self) -> Array:

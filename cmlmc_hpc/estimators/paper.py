@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlmc_hpc.estimators.allocation import classical_samples
 from cmlmc_hpc.estimators.paper_fit import PaperFit, fit_paper
-from cmlmc_hpc.estimators.records import Assessment, Decision, Plan
+from cmlmc_hpc.estimators.records import Assessment, Plan
 from cmlmc_hpc.estimators.run import Run
 from cmlmc_hpc.model import Array
 
@@ -68,24 +68,26 @@ def _plan(run: Run, fits: list[PaperFit], tolerance: Array) -> Plan:
     for deepest, theta in options[: run.settings.max_new_levels + 1]:
         deviation = theta * tolerance / run.confidence_factor
         samples = classical_samples(_variances(fits, deepest), run.costs(deepest), deviation)
-        new = np.maximum(np.maximum(np.ceil(samples), 1) - run.paid(deepest), 0)
-        plans.append((run.work(samples), Plan(tuple(map(int, new)), tolerance, theta, 1)))
+        counts = np.maximum(np.ceil(samples), 1)
+        plans.append((run.work(counts), run.plan(counts, tolerance, theta)))
     return min(plans, key=lambda entry: entry[0])[1]
 
 
-def decide_paper(run: Run) -> Decision:
-    """Return the next iteration, or the result."""
+def step_paper(run: Run) -> tuple[Assessment, Plan | None]:
+    """Return the estimate, and the next iteration unless the tolerance is met."""
     fits = [fit_paper(run, q) for q in range(run.levels.quantities)]
     assessment = _assess(run, fits)
-    tolerance = np.maximum(run.tolerance(assessment.value), 1e-300)
-    aimed = run.history[-1].plan.tolerance
-    last = None if aimed is None else float((aimed / tolerance).max())
-    met = (assessment.error <= tolerance).all()
+    value, error = np.abs(assessment.value), assessment.error
+    met = (error <= run.tolerance(value)).all()
+    # A relative tolerance of a value that may be 0 is taken at its easier end.
+    tolerance = run.tolerance(np.where(value < 2 * error, value + error, value))
+    tolerance = np.where(tolerance > 0, tolerance, run.settings.max_tolerance)
+    aimed = [r.plan.tolerance for r in run.history if r.plan.tolerance is not None]
+    last = float((aimed[-1] / tolerance).max()) if aimed else None
     while not (met and last is not None and last < 1 - 1e-9):
         last = _next_factor(run, tolerance, last)
         plan = _plan(run, fits, last * tolerance)
         # With reuse, an iteration may need no new sample.
         if any(plan.samples):
-            final = _plan(run, fits, tolerance * min(last, 1 / run.settings.tolerance_margin))
-            return Decision(assessment, plan, remaining_work=run.work(final.samples))
-    return Decision(assessment, None)
+            return assessment, plan
+    return assessment, None

@@ -12,7 +12,7 @@ import numpy as np
 
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.estimators.levels import Levels
-from cmlmc_hpc.estimators.records import Goal, Hierarchy, Round
+from cmlmc_hpc.estimators.records import Goal, Hierarchy, Plan, Round
 from cmlmc_hpc.estimators.settings import Settings
 from cmlmc_hpc.model import Array
 
@@ -23,11 +23,17 @@ class Run:
     """The arguments of one decision, and what follows directly from them."""
 
     def __init__(
-        self, goal: Goal, hierarchy: Hierarchy, settings: Settings, history: Sequence[Round]
+        self,
+        goal: Goal,
+        hierarchy: Hierarchy,
+        settings: Settings,
+        history: Sequence[Round],
+        replicates: int = 0,
     ) -> None:
         self.goal, self.hierarchy, self.history = goal, hierarchy, history
         # Resolved settings hold values where their types say "or None".
         self.settings: Any = SimpleNamespace(**vars(settings))
+        self.replicates = replicates
         self._costs: list[float] = []
 
     @cached_property
@@ -40,7 +46,7 @@ class Run:
         """The samples that enter the estimate."""
         if self.settings.reuse_samples:
             return self.levels
-        whole = [r for r in self.history if r.moments and all(m.count for m in r.moments)]
+        whole = [r for r in self.history if r.plan.tolerance is not None]
         if whole and len(whole[-1].moments) > self.levels.deepest:
             return Levels.of(whole[-1].moments)
         return self.levels
@@ -64,7 +70,7 @@ class Run:
     def budget(self) -> float:
         """The work that may still be spent."""
         limit = self.goal.max_work
-        return np.inf if limit is None else limit - self.spent
+        return np.inf if limit is None else limit * (1 - 1e-12) - self.spent
 
     def paid(self, deepest: int) -> Array:
         """Return the samples on levels 0 to ``deepest`` that the next estimate can keep."""
@@ -73,6 +79,19 @@ class Run:
             known = self.levels.samples[: deepest + 1]
             counts[: len(known)] = known
         return counts
+
+    def plan(self, counts: Array, tolerance: Array, theta: Array) -> Plan:
+        """Return the plan that brings the estimate to these counts."""
+        new = np.maximum(counts - self.paid(len(counts) - 1), 0)
+        return Plan(tuple(map(int, new)), tolerance, theta, replicates=self.replicates)
+
+    def probe(self, counts: Array) -> Plan:
+        """Return the plan that brings the samples drawn to these counts. It has no tolerance."""
+        if self.replicates:
+            counts = np.where(counts > 0, 2 ** np.ceil(np.log2(np.maximum(counts, 1))), 0)
+        drawn = (self.levels.samples if self.history else ()) + (0,) * len(counts)
+        new = (max(int(wanted) - have, 0) for wanted, have in zip(counts, drawn, strict=False))
+        return Plan(tuple(new), replicates=self.replicates)
 
     @cached_property
     def confidence_factor(self) -> float:

@@ -127,7 +127,7 @@ class Settings:
 _DEFAULT: dict[str, Any] = {
     "algorithm": "default",
     "tolerance_ratio": 16.0,
-    "tolerance_margin": 1.01,
+    "tolerance_margin": 1.005,
     "max_new_levels": 2,
     "fit_levels": 5,
     "mean_prior_weight": 0.1,

@@ -27,8 +27,8 @@ class Outcome:
 
 
 def draw(model, level, count, rng):
-    if count > 2000 and hasattr(model, "moments"):
-        return model.moments(level, count, rng)
+    if count > 500 and hasattr(model, "moments") and (drawn := model.moments(level, count, rng)):
+        return drawn
     total = None
     for start in range(0, count, CHUNK):
         size = min(CHUNK, count - start)

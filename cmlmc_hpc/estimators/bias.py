@@ -1,0 +1,125 @@
+"""What the level means say about the bias that is left, for one quantity.
+
+The means are taken to follow an envelope A β^(q (L - l)), loosely, and more loosely on coarse
+levels; any one of them may miss it altogether, as happens at a change of sign. The posterior of
+(q, A) on a grid gives the law of the envelope's tail, which is the bias.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cmlmc_hpc.estimators.run import Run
+from cmlmc_hpc.model import Array
+
+_RATES = np.concatenate([np.arange(0, 1.5, 0.075), np.geomspace(1.5, 8, 20)])
+_WIDTHS = np.gradient(_RATES)
+_AMPLITUDES = np.linspace(0, 1, 56)
+_MISFIT = 0.08  # of the deepest mean; it grows by as much on each level above
+_OUTLIERS = 0.1  # the share of levels that miss the envelope
+_STALLED = 0.03  # the prior probability that the means do not fall at all
+_LONGEST_TAIL = 1000.0  # levels' worth of bias if they do not: what is smaller is solver noise
+
+
+def _rate_prior(run: Run, deepest: int) -> tuple[Array, Array]:
+    """Return the grid of q, and the prior mass of each point."""
+    given, settings = run.hierarchy.rates, run.settings
+    guess = given[0] if given else settings.weak_rate_guess
+    positive = _RATES[1:]
+    bell = np.exp(-0.5 * (np.log(positive / guess) / settings.weak_rate_spread) ** 2) / positive
+    bell *= _WIDTHS[1:]
+    broad = _WIDTHS[1:] / (1 + (positive / 3) ** 4)
+    mass = 0.7 * bell / max(bell.sum(), 1e-300) + 0.3 * broad / broad.sum()
+    # A given rate is trusted, but not against the evidence.
+    trust = 0.6 if given else 0.0
+    mass = np.append((1 - trust) * mass, trust)
+    # The shallower the hierarchy, the likelier it is that its means have yet to reach their rate.
+    early = 0.5 * run.hierarchy.refinement ** (1 - deepest)
+    slow = np.append(_WIDTHS[1:] * (positive <= max(0.6 * guess, positive[0])), 0)
+    mass = (1 - early) * mass + early * slow / slow.sum()
+    return np.append(_RATES, guess), np.append(_STALLED, mass)
+
+
+def _tail_sum(decay: Array) -> Array:
+    """Return Σ decay^k over k ≥ 1."""
+    return decay / np.maximum(1 - decay, 1 / _LONGEST_TAIL)
+
+
+class BiasModel:
+    """The posterior of the bias, from the means of levels 1 to L and their standard errors."""
+
+    def __init__(self, run: Run, means: Array, errors: Array, strong_rate: float) -> None:
+        self.deepest = len(means)
+        # From here on, index 0 is the deepest level.
+        means, errors = (x[::-1][: run.settings.fit_levels + 1] for x in (means, errors))
+        self.unit = float((np.abs(means) + errors).max(initial=0.0))
+        self.significant = bool((np.abs(means) > 3 * errors).any())
+        self.rate, self.stalled = math.nan, 0.0
+        if not self.unit:
+            return
+        means, errors = means / self.unit, np.maximum(errors / self.unit, 1e-12)
+        beta, given = run.hierarchy.refinement, run.hierarchy.rates
+        rates, prior = _rate_prior(run, self.deepest)
+        amplitudes, weights = _posterior(means, errors, beta**rates, prior)
+        marginal = weights.sum(axis=1)
+        self.rate = float(marginal @ rates)
+        self.stalled = float(marginal[rates < 0.1].sum())
+
+        # First levels often fall faster than the rest. So the tail falls no faster than the given
+        # rate, or else than the variances vouch for: |E G| ≤ √(E G²).
+        fastest = given[0] if given else max(run.settings.weak_rate_guess, strong_rate / 2)
+        tail_rates = np.minimum(rates, fastest)
+        if not given:
+            tail_rates = np.interp(tail_rates, [0, 1, 2, 8], [0, 1, 1.8, 3.5])
+        kept = weights > 1e-5
+        self._decay = np.broadcast_to(beta ** -tail_rates[:, None], kept.shape)[kept]
+        self._bias = amplitudes[kept] * _tail_sum(self._decay)
+        self._weights = weights[kept] / weights[kept].sum()
+
+        # A mean that vanishes by accident must not hide the ones above it.
+        self._fastest_decay = beta**-fastest
+        sure = (np.abs(means) - errors) * self._fastest_decay ** np.arange(len(means))
+        clear = int(np.argmax(np.abs(means) > 3 * errors))
+        floor = max(sure[:2].max(), sure[:3].max() / 2, sure[clear], 0.0)
+        self._floor = floor * float(_tail_sum(np.array(self._fastest_decay)))
+        self._sorted: dict[int, tuple[Array, Array]] = {}
+
+    def quantile(self, level: int, probability: float) -> float:
+        """Return a quantile of the size of the bias on ``level``, which is L or deeper."""
+        if not self.unit:
+            return 0.0
+        steps = level - self.deepest
+        if steps not in self._sorted:
+            values = self._bias * self._decay**steps
+            order = np.argsort(values)
+            weights = self._weights[order]
+            self._sorted[steps] = np.cumsum(weights) - weights / 2, values[order]
+        fitted = float(np.interp(probability, *self._sorted[steps]))
+        return self.unit * max(fitted, self._floor * self._fastest_decay**steps)
+
+
+def _posterior(means: Array, errors: Array, growth: Array, prior: Array) -> tuple[Array, Array]:
+    """Return a grid of amplitudes for each rate, and the probability of each point."""
+    depth = np.arange(len(means))
+    shape = growth[:, None] ** depth
+    high = 3 * ((np.abs(means) + 2 * errors) / shape).max(axis=1)
+    low = np.maximum(((np.abs(means) + errors) / shape).min(axis=1) / 20, 1e-5 * high)
+    span = np.log(high / low)
+    amplitudes = low[:, None] * np.exp(span[:, None] * _AMPLITUDES)
+
+    envelope = shape.T[:, :, None] * amplitudes
+    y, noise = means[:, None, None], errors[:, None, None] ** 2
+    near = noise + (_MISFIT * (1 + depth)[:, None, None] * envelope) ** 2
+    far = noise + envelope**2
+    outlier = np.exp(-0.5 * y * y / far) * (_OUTLIERS / np.sqrt(far)) + 1e-40
+    scale = (1 - _OUTLIERS) / np.sqrt(near)
+    likelihood = sum(
+        (outlier + scale * np.exp(-0.5 * (y - sign * envelope) ** 2 / near)).prod(axis=0)
+        for sign in (1, -1)
+    )
+    # The prior is flat in log A where the means stand out of their noise, and flat in A below.
+    visible = np.minimum(1, envelope[-1] / (abs(means[-1]) + errors[-1]))
+    weights = likelihood * visible * (prior * span)[:, None]
+    return amplitudes, weights / weights.sum()

@@ -1,0 +1,166 @@
+"""The default continuation: few rounds, each of which keeps the samples of the ones before."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlmc_hpc.estimators.evidence import LIKELY, LOW, Evidence
+from cmlmc_hpc.estimators.guards import deeper_counts
+from cmlmc_hpc.estimators.levels import ratio
+from cmlmc_hpc.estimators.records import Plan
+from cmlmc_hpc.estimators.split import allowed_deviation
+from cmlmc_hpc.model import Array
+
+_REHEARSAL = 3.0  # the last round but one aims at so many tolerances: a ninth of the work
+_LARGEST_BIAS = 0.9  # as a share of the tolerance
+_WORTH_A_LEVEL = 0.9  # a deeper hierarchy must cost less than this share, for each level more
+
+
+@dataclass(frozen=True, eq=False)
+class _Option:
+    """Total counts for a tolerance, the statistical error's share of it, and the work to add."""
+
+    counts: Array
+    tolerance: Array
+    theta: Array
+    work: float
+
+
+class Planner:
+    """Chooses the next round's tolerance, levels and samples."""
+
+    def __init__(self, evidence: Evidence, shallowest: int | None = None) -> None:
+        self.evidence, self.run = evidence, evidence.run
+        run, known = self.run, self.run.levels.deepest
+        self.shallowest = known if shallowest is None else shallowest
+        self.limit = max(known, min(known + run.settings.max_new_levels, run.hierarchy.max_level))
+        # A relative tolerance is known only as well as the value: assume the easier end.
+        value, error = np.abs(evidence.scheme.value), evidence.statistical_error
+        self.vague = (value < 2 * error) & (run.tolerance(2 * error) > evidence.tolerance)
+        tolerance = run.tolerance(np.where(self.vague, value + error, value))
+        self.tolerance = np.where(tolerance > 0, tolerance, np.maximum(evidence.error, 1e-100))
+
+    def _option(self, deepest: int, tolerance: Array, bias: Array) -> _Option:
+        run, scheme = self.run, self.evidence.scheme
+        paid, costs = run.paid(deepest), run.costs(deepest)
+        deviation = allowed_deviation(bias, tolerance, self.evidence.factor)
+        floor = np.maximum(paid, 2)
+        counts = scheme.allocate(floor, deviation)
+        # A few more samples on a thin level are cheap insurance for its variance and its mean.
+        insured = 2 ** np.floor(np.log2(np.clip(0.02 * (costs @ counts) / costs, 2, 64)))
+        insured = np.where(paid < insured / 2, insured, 0)
+        if (insured > counts).any():
+            counts = scheme.allocate(np.maximum(floor, insured), deviation)
+        return _Option(counts, tolerance, 1 - bias / tolerance, float(costs @ (counts - paid)))
+
+    def _bias(self, level: int, tolerance: Array, probability: float) -> Array:
+        """Return the bias to plan with. Where the means are only noise, it falls with the noise."""
+        evidence = self.evidence
+        bias = evidence.bias(level, probability)
+        if probability >= evidence.high:
+            return bias
+        shrunk = bias * np.minimum(1, ratio(tolerance, evidence.statistical_error, 1.0))
+        return np.where(evidence.significant, bias, np.minimum(shrunk, 0.3 * tolerance))
+
+    def cheapest(self, tolerance: Array, probability: float, limit: int) -> _Option | None:
+        """Search for L. Return None if the bias leaves no room on any level up to ``limit``."""
+        best, best_score = None, math.inf
+        for deepest in range(self.shallowest, limit + 1):
+            bias = self._bias(deepest, tolerance, probability)
+            if (bias < _LARGEST_BIAS * tolerance).all():
+                option = self._option(deepest, tolerance, bias)
+                score = (self.run.spent + option.work) / _WORTH_A_LEVEL**deepest
+                if score >= best_score:
+                    break
+                best, best_score = option, score
+                if (bias < 0.05 * tolerance).all():
+                    break
+        return best
+
+    def _toward(self, tolerance: Array, probability: float) -> _Option:
+        """Plan for a tolerance, or for a step toward it if it lies too many levels down."""
+        run, evidence, known = self.run, self.evidence, self.run.levels.deepest
+        horizon = max(known, min(self.limit + 2, run.hierarchy.max_level))
+        option = self.cheapest(tolerance, probability, horizon)
+        if option and len(option.counts) <= self.limit + 1:
+            return option
+        if known == self.limit:
+            # No level is left, but a sharper estimate of the bias may yet leave room.
+            target = np.maximum(evidence.statistical_error / 1.5, tolerance / 4)
+            return self._option(known, 2 * target, target)
+        deepest = self.limit if option or not evidence.stalled.any() else known + 1
+        bias = self._bias(deepest, tolerance, min(probability, LIKELY))
+        option = self._option(deepest, np.maximum(2 * tolerance, 2 * bias), bias)
+        counts = np.maximum(option.counts, deeper_counts(evidence, deepest))
+        return _Option(counts, option.tolerance, option.theta, run.work(counts - run.paid(deepest)))
+
+    def _step(self) -> float:
+        """Return TOL_i / TOL: even steps of at most r1 down to the rehearsal, and then 1."""
+        settings = self.run.settings
+        gap = float((self.evidence.statistical_error / self.tolerance).max())
+        longest = settings.tolerance_ratio
+        if self.vague.any():
+            return max(gap / min(longest, 4.0), 1.0)
+        rehearsal = min(_REHEARSAL, longest)
+        if gap <= 1.5 * rehearsal:
+            return 1.0
+        steps = math.ceil(math.log(gap / rehearsal, longest))
+        step = gap / (gap / rehearsal) ** (1 / steps)
+        if settings.max_tolerance is not None:
+            step = min(step, max(settings.max_tolerance / self.tolerance.min(), 1.0))
+        return step
+
+    def _last_round(self) -> _Option:
+        run, evidence = self.run, self.evidence
+        tolerance = self.tolerance / run.settings.tolerance_margin
+        if not run.settings.reuse_samples:
+            # A near miss would cost the whole round again.
+            return self._toward(tolerance / 1.05, evidence.high)
+        likely = self._toward(tolerance, LIKELY)
+        if likely.work > 0.5 * run.spent:
+            return likely
+        # Few samples are to come, so the bound on the bias will stay much as it is.
+        safe = self._toward(tolerance, evidence.high)
+        if safe.work > 2 * run.spent and len(safe.counts) == len(likely.counts):
+            target = np.maximum(evidence.statistical_error / 1.4, safe.theta * tolerance)
+            return self._option(len(safe.counts) - 1, target, 0 * target)
+        return safe
+
+    def _within_budget(self, wanted: _Option) -> _Option | None:
+        """Return the plan with the smallest error that the budget still buys."""
+        best = None
+        low = 0.0
+        high = math.log(max(2.0, 2 * float((self.evidence.error / wanted.tolerance).max())))
+        for _ in range(12):
+            middle = (low + high) / 2
+            option = self.cheapest(wanted.tolerance * math.exp(middle), LIKELY, self.limit)
+            if option and option.work <= self.run.budget:
+                best, high = option, middle
+            else:
+                low = middle
+        return best if best and best.work > 0.01 * self.run.spent else None
+
+    def plan(self) -> Plan:
+        """Return the next round. It exceeds the budget only if no useful one fits."""
+        run, step = self.run, self._step()
+        option = self._toward(step * self.tolerance, LOW) if step > 1 else self._last_round()
+        if not option.work:
+            # The forecast and the error estimate disagree. More samples settle it.
+            target = np.maximum(self.evidence.statistical_error / 1.2, 1e-3 * self.tolerance)
+            option = self._option(run.levels.deepest, target, 0 * target)
+        if option.work > run.budget:
+            option = self._within_budget(option) or option
+        return run.plan(option.counts, option.tolerance, option.theta)
+
+    def forecast(self) -> tuple[Array, float] | None:
+        """Return the likely final counts and the work still to pay; None if out of reach."""
+        run = self.run
+        if self.evidence.stalled.any():
+            return None
+        needed = self.evidence.needed_level(LIKELY, 0.15)
+        limit = max(run.levels.deepest, min(needed, run.hierarchy.max_level))
+        option = self.cheapest(self.tolerance, LIKELY, limit)
+        return (option.counts, option.work) if option else None

@@ -1,0 +1,125 @@
+"""Checks of a hierarchy from its level moments: consistency, rates and the work to expect."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlmc_hpc.estimators.continuation import Planner
+from cmlmc_hpc.estimators.evidence import Evidence
+from cmlmc_hpc.estimators.guards import silent
+from cmlmc_hpc.estimators.levels import Levels, ratio
+from cmlmc_hpc.estimators.limits import Verdict, check_coupling
+from cmlmc_hpc.estimators.moments import COARSE, DIFFERENCE, FINE, Moments
+from cmlmc_hpc.estimators.records import Assessment, Goal, Hierarchy, Plan, Round
+from cmlmc_hpc.estimators.run import Run
+from cmlmc_hpc.estimators.schemes import Multilevel, QuasiRandom, SingleLevel
+from cmlmc_hpc.estimators.settings import Settings, resolve
+from cmlmc_hpc.model import Array
+
+HIGH_KURTOSIS = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The samples on each level that a tolerance is likely to need, and their cost."""
+
+    samples: tuple[int, ...]
+    work: float
+
+
+def consistency(moments: Sequence[Moments]) -> Array:
+    """Compare each level's coarse mean with the fine mean one level up; above 1 is a fault.
+
+    The result has shape (levels, quantities), and is 0 on level 0. It is the gap over four
+    standard errors, and over more where few or skewed samples make the gap far from normal.
+    """
+    levels = Levels.of(moments)
+    above, below = levels.count[:-1], levels.count[1:]
+    gap = np.abs(levels.mean[FINE, :-1] - levels.mean[COARSE, 1:])
+    variance = np.maximum(levels.variance[FINE, :-1], levels.variance[COARSE, 1:])
+    kurtosis = np.maximum(levels.kurtosis[FINE, :-1], levels.kurtosis[COARSE, 1:])
+    fewest = np.maximum(np.minimum(above, below), 1)
+    error = np.sqrt(variance * (1 / np.maximum(above, 1) + 1 / np.maximum(below, 1)))
+    # Iterative solvers may differ in their last digits.
+    floor = 100 * levels.round_off[1:] + 1e-6 * gap.max(initial=0) + 1e-7 * np.abs(levels.value)
+    limit = (4 + np.sqrt(kurtosis / fewest) + 8 / fewest) * error
+    result = ratio(gap, np.where(variance > 0, limit + levels.round_off[1:], floor))
+    return np.concatenate([np.zeros((1, levels.quantities)), result])
+
+
+def _quantity(run: Run, index: int) -> str:
+    return f" of quantity {index + 1}" if run.levels.quantities > 1 else ""
+
+
+def warnings_of(run: Run) -> tuple[str, ...]:
+    """Return what the user should know before trusting the error."""
+    levels, found = run.levels, []
+    kurtosis = np.where(levels.quiet, 0.0, levels.kurtosis[DIFFERENCE])
+    if kurtosis.max() > HIGH_KURTOSIS:
+        level, q = np.unravel_index(np.argmax(kurtosis), kurtosis.shape)
+        found.append(
+            f"high kurtosis ({kurtosis.max():.0f}) on level {level}{_quantity(run, int(q))}: "
+            "a few samples carry the variance, so the error estimate is less certain"
+        )
+    ratios = consistency(levels.moments)
+    if ratios.max() > 1:
+        level, q = np.unravel_index(np.argmax(ratios), ratios.shape)
+        found.append(
+            f"the telescoping sum{_quantity(run, int(q))} is inconsistent: the coarse values of "
+            f"level {level} have mean {levels.mean[COARSE, level, q]:.6g}, but the fine values of "
+            f"level {level - 1} have {levels.mean[FINE, level - 1, q]:.6g}; they must have one law"
+        )
+    if (still := silent(run)).any():
+        count = levels.samples[0]
+        found.append(
+            f"no variation{_quantity(run, int(np.argmax(still)))} was seen in {count} samples: "
+            f"an event rarer than about {min(4 / count, 1):.0e} would have been missed"
+        )
+    if levels.deepest == run.hierarchy.max_level == 1:
+        found.append("with two levels the rate of convergence is assumed, and not checked")
+    return tuple(found)
+
+
+def _run(moments: Sequence[Moments], hierarchy: Hierarchy, goal: Goal) -> Run:
+    plan = Plan(tuple(m.count for m in moments), replicates=len(moments[0].replicate_sums))
+    history = [Round(plan, tuple(moments))]
+    return Run(goal, hierarchy, resolve(Settings()), history, plan.replicates)
+
+
+def assess(moments: Sequence[Moments], hierarchy: Hierarchy) -> Assessment:
+    """Return the estimate and the models; the rates are fitted if the hierarchy gives none."""
+    run = _run(moments, hierarchy, Goal((1.0,)))
+    return Evidence(run, Multilevel(run)).assessment()
+
+
+def find_faults(moments: Sequence[Moments], hierarchy: Hierarchy) -> tuple[str, ...]:
+    """Return a run's warnings, and any sign of no coupling or no convergence."""
+    run = _run(moments, hierarchy, Goal((1.0,)))
+    found = list(warnings_of(run))
+    coupling = check_coupling(run)
+    if isinstance(coupling, Verdict):
+        found.append(coupling.message)
+    elif coupling is not None:
+        found.append("fine and coarse values are barely correlated: they may not be coupled")
+    if Evidence(run, Multilevel(run)).stalled.any():
+        found.append("the level means show no decay: the hierarchy may not converge")
+    return tuple(found)
+
+
+def forecast(
+    moments: Sequence[Moments], hierarchy: Hierarchy, goal: Goal, method: str = "cmlmc"
+) -> Forecast | None:
+    """Predict a new run of "cmlmc", "mc" or "mlqmc"; None if no level is deep enough.
+
+    For "mlqmc" the moments must be those of scrambled Sobol' points, with ``replicate_sums``.
+    """
+    run = _run(moments, hierarchy, goal)
+    scheme = {"mc": SingleLevel, "mlqmc": QuasiRandom}.get(method, Multilevel)(run)
+    evidence = Evidence(run, scheme)
+    # A new run has paid for nothing, and may stop above the deepest level that was checked.
+    run.settings.reuse_samples, run.spent = False, 0.0
+    predicted = Planner(evidence, min(2, run.levels.deepest)).forecast()
+    return Forecast(tuple(map(int, predicted[0])), predicted[1]) if predicted else None

@@ -1,0 +1,108 @@
+"""The estimate, its error and the bias further down, as the default methods judge them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cmlmc_hpc.estimators.bias import BiasModel
+from cmlmc_hpc.estimators.levels import Levels, Mask, ratio
+from cmlmc_hpc.estimators.moments import DIFFERENCE
+from cmlmc_hpc.estimators.records import Assessment
+from cmlmc_hpc.estimators.run import NORMAL, Run
+from cmlmc_hpc.estimators.schemes import Multilevel
+from cmlmc_hpc.estimators.split import total_error
+from cmlmc_hpc.model import Array
+
+LOW, LIKELY = 0.15, 0.5  # quantiles of the bias: to give up by, and to plan by
+_ALPHA_SHARE = 0.9  # the rest of α pays for stopping on an estimated error, and for skewness
+
+
+def _ends_exactly(levels: Levels) -> Mask:
+    """Return which quantities have stopped changing from level to level.
+
+    If no level differs at all, the allowance for an unseen jump covers the bias too. Otherwise two
+    levels must be all zeros, with too many samples to have missed jumps like the ones above.
+    """
+    trailing = np.logical_and.accumulate(levels.zero[:0:-1])[::-1]
+    kurtosis = np.maximum(levels.kurtosis[DIFFERENCE, 1:].max(axis=0, initial=0), 3)
+    enough = (trailing * levels.count[1:]).sum(axis=0) >= 16 * kurtosis
+    return trailing.all(axis=0) | (enough & (trailing.sum(axis=0) >= 2))
+
+
+class Evidence:
+    """What the samples so far support. ``high`` is the quantile of the bias in ``error``."""
+
+    def __init__(self, run: Run, scheme: Multilevel) -> None:
+        self.run, self.scheme = run, scheme
+        levels = run.levels
+        self.factor = run.confidence_factor
+        if run.settings.confidence_factor is None:
+            self.factor = -NORMAL.inv_cdf(_ALPHA_SHARE * NORMAL.cdf(-self.factor))
+        self.high = max(NORMAL.cdf(run.confidence_factor / 2), LIKELY)
+
+        exact = _ends_exactly(levels)
+        means = np.where(levels.zero | exact, 0.0, levels.mean[DIFFERENCE])[1:]
+        errors = np.where(exact, 0.0, np.sqrt(scheme.noise[1:]))
+        self.models = [
+            BiasModel(run, means[:, q], errors[:, q], scheme.variances.rate[q])
+            for q in range(levels.quantities)
+        ]
+        self.significant = np.array([model.significant for model in self.models])
+        self.stalled = np.array([model.stalled > 0.5 for model in self.models])
+        self.tolerance = run.tolerance(scheme.value)
+        self.bound = self.bias(levels.deepest, self.high)
+        self.statistical_error = self.factor * scheme.deviation
+        self.error = total_error(self.bound, scheme.deviation, self.factor)
+
+    def bias(self, level: int, probability: float) -> Array:
+        """Return a quantile of each quantity's bias on a level."""
+        levels = self.run.levels
+        if level < levels.deepest:
+            between = np.abs(levels.mean[DIFFERENCE, level + 1 :].sum(axis=0))
+            return self.significant * between + self.bias(levels.deepest, probability)
+        return np.array([model.quantile(level, probability) for model in self.models])
+
+    def needed_level(self, probability: float, share: float = 0.5) -> int:
+        """Return the first level whose bias is within a share of the tolerance; at most 999."""
+        low, high = self.run.levels.deepest, 999
+        while low < high:
+            middle = min((low + high) // 2, 2 * low + 1)
+            if (self.bias(middle, probability) <= share * self.tolerance).all():
+                high = middle
+            else:
+                low = middle + 1
+        return low
+
+    def assessment(self) -> Assessment:
+        """Return the estimate with its error and the fitted models."""
+        run, scheme = self.run, self.scheme
+        levels, beta, given = run.levels, run.hierarchy.refinement, run.hierarchy.rates
+        q1, q2 = np.array([model.rate for model in self.models]), scheme.variances.rate
+        if given:
+            q1, q2 = (np.full(levels.quantities, float(rate)) for rate in given)
+        elif levels.deepest < 2:
+            q1 = q2 = np.full(levels.quantities, np.nan)
+
+        window = slice(max(1, levels.deepest - 2), None)
+        h = run.hierarchy.mesh_size * beta ** -np.arange(levels.deepest + 1.0)[window, None]
+        means, shape = levels.mean[DIFFERENCE, window], h**q1 * (beta**q1 - 1)
+        weight = ratio(shape, scheme.noise[window] + (0.1 * means) ** 2)
+        weak = ratio((weight * means).sum(axis=0), (weight * shape).sum(axis=0), np.nan)
+        strong = ratio(
+            (scheme.variances.best[window] / h**q2).sum(axis=0), np.array(len(h)), np.nan
+        )
+
+        unknown = np.inf if levels.deepest == 0 and not run.hierarchy.exact else 0.0
+        return Assessment(
+            samples=scheme.samples,
+            value=scheme.value,
+            error=self.error + unknown,
+            bias=self.bound + unknown,
+            statistical_error=self.error - self.bound,
+            variance=levels.quantity_variance,
+            level_variances=scheme.variances.best,
+            weak_rate=q1,
+            strong_rate=q2,
+            weak_constant=weak,
+            strong_constant=strong,
+        )

@@ -1,0 +1,115 @@
+"""Upper estimates of the level variances that hold with few samples and with rare jumps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlmc_hpc.estimators.levels import Levels, ratio
+from cmlmc_hpc.estimators.moments import DIFFERENCE, FINE
+from cmlmc_hpc.estimators.run import Run
+from cmlmc_hpc.model import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """Arrays of shape (levels, quantities), and q2 as fitted for each quantity.
+
+    ``upper`` is ``best`` raised for its own sampling error.
+    """
+
+    best: Array
+    upper: Array
+    kurtosis: Array
+    rate: Array
+    refinement: float
+
+    def down_to(self, deepest: int) -> Array:
+        """Return ``upper`` on levels 0 to ``deepest``, extrapolated where nothing was drawn."""
+        steps = np.arange(1.0, deepest + 2 - len(self.upper))[:, None]
+        new = self.upper[-1] * self.refinement ** (-steps * self.rate)
+        return np.concatenate([self.upper[: deepest + 1], new])
+
+
+def freedom(count: Array, kurtosis: Array) -> Array:
+    """Return the degrees of freedom of a normal sample whose variance is as well known."""
+    return 2 * np.maximum(count - 1, 0) / (np.maximum(kurtosis, 3) - 1)
+
+
+def inflation(degrees: Array, factor: float | Array) -> Array:
+    """Return the ratio of a variance's upper estimate to the sample variance.
+
+    It is the ratio that turns Wald's interval for a count of rare events into Wilson's.
+    """
+    a = factor / np.sqrt(2 * np.maximum(degrees, 2))
+    return (a + np.sqrt(1 + a * a)) ** 2
+
+
+def _kurtoses(levels: Levels) -> Array:
+    """A level inherits the kurtosis of the one above until it has the samples to refute it."""
+    kurtosis = np.maximum(levels.kurtosis[DIFFERENCE], 3.0)
+    for level in range(1, len(kurtosis)):
+        above = kurtosis[level - 1]
+        kurtosis[level] = np.maximum(
+            kurtosis[level], above / (1 + levels.count[level] / 50 / above)
+        )
+    return kurtosis
+
+
+def _rate(run: Run, seen: Array, degrees: Array) -> Array:
+    """Fit q2 by regression of the log variances, with most weight on the deepest levels."""
+    given, settings = run.hierarchy.rates, run.settings
+    guess = given[1] if given else settings.strong_rate_guess
+    spread = 0.5 if given else settings.strong_rate_spread
+    window = slice(max(1, len(seen) - 1 - settings.fit_levels), None)
+    seen, degrees = seen[window], degrees[window]
+    depth = np.arange(len(seen) - 1.0, -1, -1)[:, None]
+    weight = (seen > 0) * degrees / (2 + degrees * (0.1 + 0.1 * depth) ** 2)
+    x = depth * math.log(run.hierarchy.refinement)
+    x = x - ratio((weight * x).sum(axis=0), weight.sum(axis=0))
+    y = np.log(np.where(seen > 0, seen, 1.0))
+    slope = (weight * x * y).sum(axis=0) + guess / spread**2
+    return np.clip(slope / ((weight * x * x).sum(axis=0) + 1 / spread**2), 0, 20)
+
+
+def _squared_jump(levels: Levels) -> Array:
+    """Return the square of a jump as large as g's own; exact if g takes two values."""
+    skew = ratio(levels.m3[FINE], levels.m2[FINE])
+    return (4 * levels.variance[FINE] + skew * skew).max(axis=0)
+
+
+def estimate_variances(run: Run) -> Variances:
+    """Blend each level's sample variance with what the level above predicts, never downward."""
+    levels, beta = run.levels, run.hierarchy.refinement
+    seen = np.where(levels.quiet, 0.0, levels.variance[DIFFERENCE])
+    kurtosis = _kurtoses(levels)
+    degrees = freedom(levels.count, kurtosis)
+    rate = _rate(run, seen, degrees)
+    best = seen.copy()
+
+    # No variation seen is not zero variance: the next sample may jump.
+    unseen = levels.quiet[:2]
+    best[:2] = np.where(unseen, _squared_jump(levels) / levels.count[:2], seen[:2])
+    kurtosis[:2] = np.where(unseen, levels.count[:2], kurtosis[:2])
+    degrees[:2] = np.where(unseen, 0.0, degrees[:2])
+
+    weight = run.settings.variance_prior_weight
+    for level in range(2, len(best)):
+        prior = best[level - 1] * beta**-rate
+        # Differences that are constant, but not 0, say nothing of jumps further down.
+        prior[levels.quiet[level - 1] & ~levels.zero[level - 1]] = 0.0
+        # Where nothing but zeros was seen, jumps grow rarer and not smaller.
+        rarer = np.maximum(kurtosis[level - 1] * beta**rate, kurtosis[level])
+        kurtosis[level] = np.where(levels.zero[level], rarer, kurtosis[level])
+        degrees[level] = freedom(levels.count[level], kurtosis[level])
+        blend = (weight * prior + degrees[level] * seen[level]) / (weight + degrees[level])
+        best[level] = np.maximum(seen[level], blend)
+    degrees[2:] += weight
+
+    # The errors of the deeper levels partly average out; level 0 often stands alone.
+    factor = np.full((len(best), 1), run.confidence_factor / 2)
+    factor[0] *= 2
+    factor = np.where(levels.quiet, run.confidence_factor, factor)
+    return Variances(best, best * inflation(degrees, factor), kurtosis, rate, beta)

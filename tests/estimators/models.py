@@ -1,0 +1,192 @@
+"""A test bed of cheap models with known answers, each hard in its own way."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from cmlmc_hpc.estimators.moments import Moments
+
+PHI = NormalDist().cdf
+
+
+def normal(rng, count):
+    return rng.standard_normal(count)
+
+
+def lognormal(sigma):
+    mean = math.exp(sigma**2 / 2)
+    deviation = mean * math.sqrt(math.expm1(sigma**2))
+    return lambda rng, count: (rng.lognormal(0, sigma, count) - mean) / deviation
+
+
+def student(degrees):
+    return lambda rng, count: rng.standard_t(degrees, count) * math.sqrt(1 - 2 / degrees)
+
+
+def pareto(index):
+    deviation = math.sqrt(index / (index - 2)) / (index - 1)
+    return lambda rng, count: (rng.pareto(index, count) - 1 / (index - 1)) / deviation
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """g_l = g_(l-1) + G_l, with independent G_l of a given mean, variance and shape."""
+
+    mean: Callable[[int], float]
+    variance: Callable[[int], float]
+    rates: tuple[float, float] | None
+    tol: float
+    gamma: float = 1.0
+    base_variance: float = 1.0
+    noise: Callable = normal
+    refinement: float = 2.0
+    scale: float = 1.0
+    shift: float = 0.0
+
+    def cost(self, level):
+        return self.refinement ** (self.gamma * level)
+
+    def law(self, level):
+        """Return the mean and the variance of g on a level."""
+        steps = range(1, level + 1)
+        return 1 + sum(map(self.mean, steps)), self.base_variance + sum(map(self.variance, steps))
+
+    @property
+    def answer(self):
+        return self.law(120)[0] * self.scale + self.shift
+
+    def sample(self, level, count, rng):
+        mean, variance = self.law(max(level - 1, 0))
+        fine = coarse = mean + math.sqrt(variance) * rng.standard_normal(count)
+        if level:
+            step = self.mean(level) + math.sqrt(self.variance(level)) * self.noise(rng, count)
+            fine = coarse + step
+        return fine * self.scale + self.shift, coarse * self.scale + self.shift
+
+    def moments(self, level, count, rng):
+        """Draw the mean and variance of many normal samples at once; None for other shapes."""
+        if (level and self.noise is not normal) or (self.scale, self.shift) != (1, 0):
+            return None
+        step = (self.mean(level), self.variance(level)) if level else self.law(0)
+        mean, variance = np.array([step, self.law(level - 1) if level else (0, 0)]).T
+        mean = mean + np.sqrt(variance / count) * rng.standard_normal(2)
+        m2 = variance * rng.chisquare(count - 1, 2)
+        mean, m2 = (np.array([[x[0]], [x[0] + x[1]], [x[1]]]) for x in (mean, m2))
+        return Moments(count, mean, m2, 0 * m2, 3 * m2**2 / count, np.zeros((0, 1)))
+
+    def optimum(self, tol, factor):
+        """Return the paper's W(TOL, L) at its best L, from the true bias and variances."""
+        works, total = [], math.sqrt(self.base_variance)
+        for level in range(1, 25):
+            total += math.sqrt(self.variance(level) * self.cost(level))
+            room = tol - abs(self.answer - self.law(level)[0])
+            works.append((factor * total / room) ** 2 if room > 0 else math.inf)
+        return min(works)
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """g_l = 1{X_l > threshold} + smooth X_l, where X_l is normal with an error of order h^(1/2)."""
+
+    threshold: float
+    tol: float
+    drift: float = 0.3
+    error: float = 0.3
+    smooth: float = 0.0
+    rates: tuple[float, float] = (1.0, 0.5)
+    refinement: float = 2.0
+
+    def cost(self, level):
+        return 2.0**level
+
+    @property
+    def answer(self):
+        return PHI(-self.threshold)
+
+    def sample(self, level, count, rng):
+        exact = rng.standard_normal(count)
+
+        def payoff(h):
+            x = exact + self.drift * h + self.error * math.sqrt(h) * rng.standard_normal(count)
+            return (x > self.threshold) + self.smooth * (exact + h)
+
+        return payoff(2.0**-level), payoff(2.0 ** (1 - level)) if level else exact
+
+
+def geometric(first, rate, beta=2.0):
+    return lambda level: first * beta ** (-rate * (level - 1))
+
+
+def mixed(*terms):
+    return lambda level: sum(geometric(*term)(level) for term in terms)
+
+
+def listed(values, rate):
+    """Return the given values on the first levels, and a geometric tail."""
+    tail = geometric(values[-1], rate)
+    return lambda level: values[level - 1] if level < len(values) else tail(level - len(values) + 1)
+
+
+def without(level, mean):
+    return lambda other: 0.0 if other == level else mean(other)
+
+
+def nothing(level):
+    return 0.0
+
+
+LIKE_EX1 = Ladder(
+    listed([0.0657, 0.0169, 0.0043], 2), listed([3.6e-4, 2.1e-5, 1.3e-6], 4), (2, 4), 3e-3, 3, 0.075
+)
+LIKE_EX3 = Ladder(
+    listed([0.0156, 0.0055, 0.0021], 1), listed([0.024, 0.013, 0.0067], 1), (1, 1), 3e-3, 1, 1.61
+)
+PLAIN = Ladder(geometric(0.2, 1), geometric(0.1, 1), (1, 1), 0.02)
+SHARP = Ladder(geometric(0.2, 1), geometric(0.02, 2), (1, 2), 0.02)
+HEAVY = replace(PLAIN, variance=geometric(0.5, 1.5), rates=(1, 1.5), base_variance=0.05, tol=0.04)
+
+MODELS = {
+    "shaped like Ex.1": LIKE_EX1,
+    "shaped like Ex.3": LIKE_EX3,
+    "digital payoff": Threshold(0.3, 0.02),
+    "digital, 99 % of differences 0": Threshold(0.0, 0.01, drift=0.03, error=0.02),
+    "digital plus a smooth part": Threshold(0.0, 0.02, drift=0.1, error=0.05, smooth=0.05),
+    "rare event, p = 1e-3": Threshold(3.09, 4e-4, drift=0.05, error=0.1),
+    "rare event, p = 1e-4": Threshold(3.719, 7e-5, drift=0.02, error=0.05),
+    "log-normal differences, σ = 1.5": replace(HEAVY, noise=lognormal(1.5)),
+    "Student differences, 3 degrees": replace(HEAVY, noise=student(3)),
+    "Pareto differences, index 2.5": replace(HEAVY, noise=pareto(2.5)),
+    "means change sign on level 3": replace(SHARP, mean=mixed((0.2, 1), (-0.7, 2))),
+    "means change sign on level 5": replace(SHARP, mean=mixed((0.1, 1), (-1.3, 2)), tol=0.004),
+    "means alternate": replace(SHARP, mean=lambda level: 0.4 * (-0.5) ** level),
+    "mean vanishes on level 1": replace(SHARP, mean=without(1, SHARP.mean)),
+    "mean vanishes on level 2": replace(SHARP, mean=without(2, SHARP.mean)),
+    "mean vanishes on level 4": replace(PLAIN, mean=without(4, PLAIN.mean)),
+    "first levels fall faster": replace(PLAIN, mean=mixed((0.5, 3), (0.05, 1)), tol=0.01),
+    "first levels and variances fall faster": replace(
+        SHARP, mean=listed([0.4, 0.08, 0.016], 1), variance=listed([0.02, 1e-3, 5e-5], 2), tol=0.01
+    ),
+    "first levels fall slower": Ladder(
+        listed([0.03, 0.027, 0.02, 0.012], 2), listed([0.01, 6e-3, 3e-3], 4), (2, 4), 0.02, 2
+    ),
+    "first levels rise": replace(SHARP, mean=listed([0.005, 0.01, 0.02], 1)),
+    "given rates too high": replace(PLAIN, rates=(2, 2)),
+    "slow, q1 = 1/2": Ladder(geometric(0.05, 0.5), geometric(0.05, 1), (0.5, 1), 0.02),
+    "q2 below γ": Ladder(geometric(0.1, 1), geometric(0.1, 1), (1, 1), 0.01, 2),
+    "q2 at γ": PLAIN,
+    "q2 above γ": SHARP,
+    "β = 4": Ladder(geometric(0.2, 1, 4), geometric(0.1, 1, 4), (1, 1), 0.005, refinement=4),
+    "no bias": replace(PLAIN, mean=nothing),
+    "exact levels": replace(PLAIN, mean=nothing, variance=nothing),
+    "exact from level 3": replace(
+        SHARP, mean=listed([0.2, 0.1, 0], 1), variance=listed([0.02, 0.005, 0], 1)
+    ),
+    "constant": replace(PLAIN, mean=nothing, variance=nothing, base_variance=0),
+    "times 1e-9": replace(SHARP, scale=1e-9, tol=0.05e-9),
+    "times 1e9": replace(SHARP, scale=1e9, tol=0.05e9),
+    "plus 1e9": replace(SHARP, shift=1e9, tol=0.05),
+    "tolerance above the answer": replace(PLAIN, base_variance=400, tol=2.0),
+}
