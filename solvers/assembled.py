@@ -40,8 +40,11 @@ class AssembledSolver(KrylovSolver):
         chosen = dict(self.options.entries).get("pc_type")
         if method == "mumps" and chosen in (None, "cholesky", "lu"):
             self._use_mumps(chosen or "cholesky")
-        elif chosen in (None, "mg"):
-            self._use_multigrid()
+        else:
+            if method == "mumps":  # the user's preconditioner alone would not solve the system
+                self.ksp.setType("gmres")
+            if chosen in (None, "mg"):
+                self._use_multigrid()
         self.honour_options()
 
     def _blocks(self) -> list[tuple[Any, ...]]:

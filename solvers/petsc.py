@@ -28,7 +28,7 @@ def load() -> Any:
         from mpi4py import MPI  # first, so that mpi4py starts MPI and ends it after PETSc
 
         importlib.import_module("petsc4py").init(
-            [sys.argv[0] if sys.argv else "python", "-no_signal_handler"],
+            ["cmlmc", "-no_signal_handler"],
             # Start and end are collective over this communicator, and only some ranks get here.
             comm=MPI.COMM_SELF,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -48,19 +49,19 @@ class Plan:
 
     def cost(self) -> float:
         """Return the seconds for one sample, from its coefficient to its solution."""
-        nodes, ndim = self.grid.size("nodes"), self.grid.ndim
+        ndim = self.grid.ndim
         if self.method == "mumps":
             return (
                 1e-4
                 + 4e-8 * 3**ndim * self.unknowns
                 + 4e-10 * self.unknowns ** (1 + (ndim - 1) / 2)
             )
-        return 4e-5 + 3.5e-8 * 3**ndim * nodes
+        return 3e-5 + (5e-8 if ndim == 3 else 1e-7) * 3**ndim * self.unknowns
 
     def memory(self) -> float:
         """Return the peak bytes on one rank."""
         cuts = split(self.grid.cells[0], self.ranks)
-        planes = max(stop - start for start, stop in zip(cuts, cuts[1:], strict=False)) + 1
+        planes = max(stop - start for start, stop in itertools.pairwise(cuts)) + 1
         nodes, ndim = planes * math.prod(self.grid.shape("nodes")[1:]), self.grid.ndim
         total = nodes * (8.0 * 2**ndim + 20 * 3**ndim + 250)
         if self.method == "mumps":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -47,13 +48,15 @@ class Solution:
     def outflow(self, face: int) -> Array:
         """Return -∫ a ∂u/∂n over a Dirichlet face, from the reactions: they conserve mass."""
         total = self._reaction({face: 0})
-        for other, fixed in enumerate(self.slab.fixed):
-            if fixed and other // 2 != face // 2:
-                # The nodes of a common edge take flow through both faces. Half of each face's
-                # next row of nodes tells its share to second order, and the rest is split evenly.
-                ours, theirs = ({face: 0, other: 1}, {face: 1, other: 0})
-                edge = self._reaction({face: 0, other: 0})
-                total -= edge / 2 + (self._reaction(theirs) - self._reaction(ours)) / 4
+        beside = [f for f, fixed in enumerate(self.slab.fixed) if fixed and f // 2 != face // 2]
+        for other in beside:
+            # The nodes of a common edge take flow through both faces. Half of each face's next
+            # row of nodes tells its share to second order, and the rest is split evenly.
+            ours, theirs = self._reaction({face: 0, other: 1}), self._reaction({face: 1, other: 0})
+            total -= self._reaction({face: 0, other: 0}) / 2 + (theirs - ours) / 4
+        for first, second in itertools.combinations(beside, 2):
+            if first // 2 != second // 2:  # both edges took half of the corner
+                total += self._reaction({face: 0, first: 0, second: 0}) / 3
         return total
 
     def _reaction(self, depths: dict[int, int]) -> Array:

@@ -1,0 +1,37 @@
+"""Under mpiexec: all ranks, the first two, and each alone solve the same samples."""
+
+import json
+import sys
+
+import numpy as np
+from mpi4py import MPI
+
+from cmlmc_hpc.problems import paper_pde
+from tests.solvers.cases import mixed
+
+world = MPI.COMM_WORLD
+pair = world.Split(world.rank < 2)
+results = {}
+for solver in sys.argv[1:]:
+    cases = {
+        "ex1": (paper_pde.ex1(solver), 2),
+        "too small to split": (paper_pde.ex1(solver), 0),
+        "1-D": (mixed(1, (9,), solver), 1),
+        "2-D": (mixed(2, (37, 30), solver, "nodes"), 1),
+        "3-D": (mixed(3, (7, 5, 2), solver, dirichlet=("x_min", "x_max", "y_min")), 1),
+    }
+    for name, (problem, level) in cases.items():
+        rngs = [np.random.default_rng(1) for _ in range(3)]
+        normals = rngs[0].standard_normal((1, problem.dimension(level)))
+        pairs = [problem.sample_shared(level, 1, rngs[1], world)]
+        if pair.size == 2 < world.size:
+            pairs.append(problem.evaluate_shared(level, normals, pair))
+        else:
+            pairs.append(problem.sample(level, 1, rngs[2]))
+        results[f"{name} {solver}"] = {
+            "values": [np.ravel(each[: 1 + bool(level)]).tolist() for each in pairs],
+            "counts": problem.take_counts(),
+        }
+results = world.gather(results)
+if world.rank == 0:
+    print(json.dumps(results))
