@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -18,7 +19,8 @@ _SPELLINGS = {"center": "centre", "log_normal": "lognormal", "matérn": "matern"
 
 def _plain(word: str) -> str:
     """Letter case, hyphens and spaces carry no meaning in keys and choices."""
-    word = re.sub(r"[-\s]+", "_", word.strip().lower()).replace("è", "e")
+    word = re.sub(r"[-\s]+", "_", unicodedata.normalize("NFKC", word).strip().lower())
+    word = word.replace("è", "e")
     return _SPELLINGS.get(word, word)
 
 

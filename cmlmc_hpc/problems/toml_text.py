@@ -28,6 +28,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
 )
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _HINTS = (
+    (r"^```", "remove the Markdown fence"),
     (r'"[^"]*\\', "write a path with forward slashes"),
     (r"[“”„‘’]", "use straight quotes"),
     (r"=\s*[-+]?\d+,\d", "use a decimal point, not a comma, and no thousands separator"),

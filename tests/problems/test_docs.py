@@ -1,0 +1,39 @@
+"""The manual's problems are run as printed."""
+
+import re
+
+import numpy as np
+import pytest
+
+from cmlmc_hpc import load_problem
+from cmlmc_hpc.problems import UMBridgeProblem
+from tests.processes import ROOT
+
+BLOCKS = [
+    pytest.param(language, code, id=f"{page}-{number}")
+    for page in ("problems", "problem-files", "random-fields", "sdes")
+    for number, (language, code) in enumerate(
+        re.findall(
+            r"```(python|toml)\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S
+        )
+    )
+]
+
+
+@pytest.mark.parametrize(("language", "code"), BLOCKS)
+def test_a_block_defines_a_coupled_model(tmp_path, language, code):
+    if "permeability =" in code:
+        code += (
+            "from cmlmc_hpc.problems import EllipticProblem, PointValue\n"
+            "model = EllipticProblem(cells=(8, 8), lengths=(200, 50), coefficient=permeability,"
+            " forcing=recharge, quantity=PointValue((100, 25)))"
+        )
+    path = tmp_path / ("block.py" if language == "python" else "block.toml")
+    path.write_text(code, "utf-8")
+    name = "" if language == "toml" else ":model" if "model =" in code else ":sample"
+    problem = load_problem(f"{path}{name}")
+    if isinstance(problem.model, UMBridgeProblem):  # it has no server to ask
+        assert problem.max_level == 3
+        return
+    fine, coarse = problem.sample(2, 30, np.random.default_rng(0))
+    assert np.all(np.var(fine - coarse, axis=0) < 0.2 * np.var(fine, axis=0))
