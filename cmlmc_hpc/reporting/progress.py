@@ -54,8 +54,11 @@ class Progress:
         if self._bar is None:
             from tqdm import tqdm
 
-            form = "{percentage:3.0f}% |{bar:30}| {desc}"
-            self._bar = tqdm(total=1.0, file=self._stream, bar_format=form, leave=False)
+            form = "{percentage:3.0f}% |{bar:24}| {desc}"
+            # A fixed size, since a launcher's pipe has none.
+            self._bar = tqdm(
+                total=1.0, file=self._stream, bar_format=form, leave=False, ncols=79, nrows=24
+            )
         self._bar.n = share
         self._bar.set_description_str(text)
 

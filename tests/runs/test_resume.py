@@ -1,0 +1,125 @@
+import os
+import signal
+
+import h5py
+import numpy as np
+import pytest
+
+from cmlmc_hpc import InputError, ModelError, Stopped, estimate, load_problem, load_result, resume
+from tests.models import Paced, Pair, plain
+
+
+def breaking(model, calls, fault):
+    """Make a model's method call ``fault`` once it has been called so often."""
+    name = "evaluate" if hasattr(model, "evaluate") else "sample"
+    method, left = getattr(model, name), iter(range(calls))
+
+    def broken(*arguments):
+        if next(left, None) is None:
+            fault()
+        return method(*arguments)
+
+    setattr(model, name, broken)
+    return model
+
+
+def raw(path):
+    with h5py.File(path) as file:
+        return {level: group["fine"][()].tobytes() for level, group in file["samples"].items()}
+
+
+@pytest.mark.parametrize("calls", [0, 2, 11, 25])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"preset": "paper"}, {"method": "smlmc"}, {"method": "mc"}, {"method": "mlqmc"}],
+    ids=str,
+)
+def test_a_mended_model_resumes_to_the_bits_of_an_unbroken_run(tmp_path, calls, options):
+    tol = (0.002, 0.03) if options.get("method") == "mlqmc" else (0.02, 0.3)
+    asked = {"tol": tol, "seed": 2, "cost": lambda level: 5.0**level, **options}
+    whole = estimate(Pair(), output=tmp_path / "whole.h5", **asked)
+    with pytest.raises(ModelError, match="ZeroDivisionError"):
+        estimate(breaking(Pair(), calls, lambda: 1 / 0), output=tmp_path / "run.h5", **asked)
+    assert load_result(tmp_path / "run.h5").status == "failed"
+    resumed = resume(tmp_path / "run.h5", Pair())
+    for name in "value", "error", "bias", "variance", "samples", "work":
+        assert np.array_equal(getattr(resumed, name), getattr(whole, name))
+    assert raw(tmp_path / "run.h5") == raw(tmp_path / "whole.h5")
+
+
+@pytest.mark.parametrize(
+    ("number", "raised"),
+    [(signal.SIGUSR1, Stopped), (signal.SIGTERM, Stopped), (signal.SIGINT, KeyboardInterrupt)],
+)
+def test_a_signal_saves_and_then_ends_the_callers_program(tmp_path, number, raised):
+    before = signal.getsignal(number)
+    model = breaking(Paced(), 20, lambda: os.kill(os.getpid(), number))
+    with pytest.raises(raised):
+        estimate(model, 0.01, seed=1, output=tmp_path / "run.h5")
+    assert signal.getsignal(number) == before
+    assert load_result(tmp_path / "run.h5").cause == number.name
+    assert resume(tmp_path / "run.h5", Paced()) == estimate(Paced(), 0.01, seed=1)
+
+
+def test_max_time_cuts_a_long_sample_short(tmp_path):
+    model = breaking(Paced(), 20, signal.pause)
+    with pytest.warns(UserWarning, match="time limit"):
+        stopped = estimate(model, 0.01, seed=1, output=tmp_path / "run.h5", max_time=0.3)
+    assert (stopped.converged, stopped.status) == (False, "stopped")
+    assert resume(tmp_path / "run.h5", Paced()) == estimate(Paced(), 0.01, seed=1)
+
+
+def test_a_smaller_tolerance_builds_on_the_samples_paid_for(tmp_path):
+    first = estimate(Paced(), 0.006, seed=1, output=tmp_path / "run.h5")
+    model = Paced()
+    second = resume(tmp_path / "run.h5", model, tol=0.005, trust_model=True)
+    assert second.converged
+    assert second.error <= second.tol == 0.005
+    assert sum(second.samples) == sum(first.samples) + model.drawn
+    assert model.drawn < sum(first.samples)
+
+
+def test_a_finished_run_resumes_to_itself_and_finds_its_own_problem(tmp_path):
+    first = estimate(load_problem("ex3", scheme="milstein"), 0.02, output=tmp_path / "run.h5")
+    assert resume(tmp_path / "run.h5") == first
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_raised_limit_lets_an_unreachable_run_go_on(tmp_path):
+    assert not estimate(Paced(), 0.005, seed=1, max_level=2, output=tmp_path / "run.h5").converged
+    assert resume(tmp_path / "run.h5", Paced(), max_level=8).converged
+
+
+def test_a_changed_problem_is_refused_with_what_differs(tmp_path):
+    path = tmp_path / "run.h5"
+    estimate(Paced(), 0.05, seed=1, output=path)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=r"shift was 0\.0 and is now 0\.5"):
+        resume(path, Paced(0.5), tol=0.01, trust_model=True)
+    with pytest.raises(InputError, match="name the model"):
+        resume(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_changed_values_are_refused_even_without_a_definition(tmp_path):
+    def mirrored(level, count, rng):
+        return tuple(
+            2 + 4.0**-n / 2 - g
+            for n, g in zip((level, level - 1), plain(level, count, rng), strict=True)
+        )
+
+    estimate(plain, 0.05, seed=1, output=tmp_path / "run.h5")
+    with pytest.raises(InputError, match="the same random inputs gave"):
+        resume(tmp_path / "run.h5", mirrored, tol=0.02)
+    assert resume(tmp_path / "run.h5", mirrored, tol=0.02, trust_model=True).converged
+
+
+def test_a_model_with_its_own_generator_can_be_resumed(tmp_path):
+    own = np.random.default_rng(1)
+
+    def stateful(level, count, rng):
+        return plain(level, count, own)
+
+    estimate(stateful, 0.05, seed=1, output=tmp_path / "run.h5")
+    assert resume(tmp_path / "run.h5", stateful, tol=0.02).converged

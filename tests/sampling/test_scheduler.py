@@ -1,0 +1,84 @@
+import heapq
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cmlmc_hpc import InputError
+from cmlmc_hpc.estimators.moments import Moments
+from cmlmc_hpc.sampling.batches import Span
+from cmlmc_hpc.sampling.memory import place
+from cmlmc_hpc.sampling.runner import Outcome
+from cmlmc_hpc.sampling.scheduler import MASTER, Scheduler
+from cmlmc_hpc.sampling.tally import Tally
+
+
+def play(ranks, batches, groups=()):
+    """Run a round in which a level-l batch is 2^l core-seconds. Return its tasks and length."""
+    scheduler = Scheduler(ranks, groups)
+    scheduler.start([Tally(Span(level, n, 1, 1), 2.0**level) for level, n in enumerate(batches)])
+    free, events, tasks, now = [0.0] * ranks, [], [], 0.0
+    one = Moments(1, *[None] * 5)
+
+    def begin(task):
+        seconds = sum(2.0**batch.level for batch in task.batches) / len(task.ranks)
+        end = max(now, *(free[rank] for rank in task.ranks)) + seconds
+        tasks.append(task)
+        for rank in task.ranks:
+            free[rank] = end
+            heapq.heappush(events, (end, task.number, rank, task))
+
+    while True:
+        for task in scheduler.for_workers():
+            begin(task)
+        if free[MASTER] <= now and (own := scheduler.for_master()):
+            begin(own)
+            for task in scheduler.cover(own.seconds):
+                begin(task)
+        if not events:
+            return tasks, now
+        now, number, rank, task = heapq.heappop(events)
+        outcomes = [Outcome(b.level, b.serial, one, 2.0**b.level, None, {}) for b in task.batches]
+        scheduler.finished(rank, number, outcomes)
+
+
+@given(st.data(), st.integers(1, 40), st.lists(st.integers(0, 60), min_size=1, max_size=4))
+def test_every_batch_is_drawn_once_by_a_group_of_its_size(data, ranks, batches):
+    groups = [data.draw(st.sampled_from([1, 1, ranks]) | st.integers(1, ranks)) for _ in batches]
+    tasks, _ = play(ranks, batches, groups)
+    drawn = sorted((batch.level, batch.serial) for task in tasks for batch in task.batches)
+    assert drawn == [(level, serial) for level, n in enumerate(batches) for serial in range(n)]
+    assert all(len(task.ranks) == groups[task.batches[0].level] for task in tasks)
+
+
+@pytest.mark.parametrize(("ranks", "cores"), [(1, 1), (2, 2), (4, 4), (33, 32)])
+def test_longest_first_fills_every_core(ranks, cores):
+    batches = [3000, 200, 40, 9, 3, 1]
+    tasks, length = play(ranks, batches)
+    levels = [task.batches[0].level for task in tasks]
+    assert levels == sorted(levels, reverse=True)
+    assert length <= sum(n * 2**level for level, n in enumerate(batches)) / cores + 3
+
+
+def doubling(level, ranks):
+    return 2.0**level / ranks
+
+
+def test_groups_are_the_smallest_that_fit():
+    placement = place(doubling, True, 30, ranks=13, per_rank=1.3, chosen={})
+    assert placement.group_sizes == (1, 2, 4, 8, 13)
+    assert placement.short
+
+
+def test_a_chosen_group_size_holds_for_deeper_levels_unless_memory_needs_more():
+    placement = place(doubling, True, 4, ranks=9, per_rank=4, chosen={1: 3})
+    assert placement.group_sizes == (1, 3, 3, 3, 4)
+    assert not placement.short
+
+
+def test_a_model_that_cannot_share_stops_at_one_ranks_memory():
+    assert place(doubling, False, 30, ranks=8, per_rank=4, chosen={}).group_sizes == (1, 1, 1)
+    with pytest.raises(InputError, match="cannot share"):
+        place(doubling, False, 30, ranks=8, per_rank=4, chosen={1: 2})
+    with pytest.raises(InputError, match="span 9 ranks, but the job has 8"):
+        place(doubling, True, 30, ranks=8, per_rank=4, chosen={1: 9})
