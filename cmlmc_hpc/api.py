@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from cmlmc_hpc.result import Result, Stopped, summarise
 from cmlmc_hpc.runs.arguments import KEEP_SAMPLES, SAVE_INTERVAL, make_resources
 from cmlmc_hpc.runs.controller import Observer
 from cmlmc_hpc.runs.job import Job
+from cmlmc_hpc.runs.resuming import retarget
 from cmlmc_hpc.sampling.batches import Batch
 from cmlmc_hpc.sampling.runner import Runner
 from cmlmc_hpc.sampling.threads import single_threaded
@@ -114,8 +116,8 @@ def resume(
     ``trust_model`` is set. The other arguments are those of ``estimate``.
     """
     job = _job(comm, max_time, save_interval, memory, group_sizes)
-    changes = {"tol": tol, "rel_tol": rel_tol, "max_level": max_level, "max_work": max_work}
-    return _deliver(job, job.resume(path, model, trust_model, changes))
+    revise = partial(retarget, tol=tol, rel_tol=rel_tol, max_level=max_level, max_work=max_work)
+    return _deliver(job, job.resume(path, model, revise, trust_model))
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 venv=.venv
-packages=(python3-petsc4py python3-mpi4py python3-h5py python3-scipy python3-venv python3-dev
+packages=(python3-petsc4py python3-mpi4py python3-scipy python3-venv python3-dev
           openmpi-bin libopenblas0-serial gcc libc6-dev git)
 
 say() { echo "setup: $*"; }

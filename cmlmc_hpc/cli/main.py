@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 words = _pass_on_petsc_options(words)
             if rank and {"-h", "--help", "--version"} & set(words):
                 return 0
-            arguments = _parser(name).parse_args(words)
+            arguments = _parser(name).parse_args(words, argparse.Namespace(words=words))
             return import_module(f"cmlmc_hpc.cli.{name}").run(arguments, world)
         except CmlmcError as error:
             if not rank:

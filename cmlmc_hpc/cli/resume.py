@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 
 from cmlmc_hpc.cli import options
 from cmlmc_hpc.cli.console import EXIT_STATUS, Console
 from cmlmc_hpc.runs.job import Job
+from cmlmc_hpc.runs.resuming import retarget
 from cmlmc_hpc.sampling.world import World
 
 
@@ -26,6 +28,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, world: World) -> int:
     with Console(arguments.file, arguments.json) as console:
         job = Job(world, options.resources_from(arguments), console)
-        changes = options.limits_from(arguments)
-        result = job.resume(arguments.file, arguments.problem, arguments.trust_model, changes)
+        revise = partial(retarget, **options.limits_from(arguments))
+        result = job.resume(arguments.file, arguments.problem, revise, arguments.trust_model)
     return EXIT_STATUS[result.status]

@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 import argparse
+import os
+from functools import partial
 
 from cmlmc_hpc.cli import options
 from cmlmc_hpc.cli.console import EXIT_STATUS, Console
+from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.runs.job import Job
+from cmlmc_hpc.runs.resuming import same_request
 from cmlmc_hpc.sampling.world import World
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser)
     parser.add_argument("--out", metavar="F.h5", help="the file to write as the run goes on")
-    parser.add_argument("--force", action="store_true", help="overwrite that file if it exists")
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("--force", action="store_true", help="overwrite that file if it exists")
+    existing.add_argument("--resume", action="store_true", help="go on with it if it exists")
     options.add_json(parser)
     options.add_request(parser)
     options.add_resources(parser)
 
 
 def run(arguments: argparse.Namespace, world: World) -> int:
-    with Console(arguments.out, arguments.json) as console:
+    out = arguments.out
+    if arguments.resume and not out:
+        raise InputError("--resume needs --out, the file to go on with")
+    with Console(out, arguments.json) as console:
         job = Job(world, options.resources_from(arguments), console)
         model = options.problem_from(arguments, world)
-        result = job.start(model, arguments.out, arguments.force, **options.request_from(arguments))
+        asked = options.request_from(arguments)
+        if arguments.resume and world.from_first(lambda: os.path.exists(out)):
+            result = job.resume(out, model, partial(same_request, out, model, asked))
+        else:
+            result = job.start(model, out, arguments.force, **asked)
     return EXIT_STATUS[result.status]

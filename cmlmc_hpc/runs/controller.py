@@ -28,6 +28,14 @@ STOP_GRACE_SECONDS = 15.0
 # Saves are spaced so that they take at most this share of the time.
 SAVE_SHARE = 0.01
 
+Steer = Callable[[RunState, Hierarchy], Decision]
+
+
+def by_method(state: RunState, hierarchy: Hierarchy) -> Decision:
+    """Let the method that the user chose decide."""
+    request = state.request
+    return decide(request.method, request.goal, hierarchy, request.settings, state.history())
+
 
 class Observer:
     """Hears how a run goes, on rank 0. This one keeps quiet."""
@@ -55,9 +63,11 @@ class Controller:
         resources: Resources,
         save: Callable[[RunState], None] | None,
         observer: Observer,
+        steer: Steer = by_method,
     ) -> None:
         self._state, self._world, self._placement = state, world, placement
         self._resources, self._write, self._observer = resources, save, observer
+        self._steer = steer
         self._began = time.monotonic()
         self._earlier_seconds = state.seconds
         self._save_at = self._began + resources.save_interval
@@ -133,9 +143,7 @@ class Controller:
             mesh_size=problem.mesh_size,
             exact=problem.max_level == 0,
         )
-        decision = decide(
-            request.method, request.goal, hierarchy, request.settings, state.history()
-        )
+        decision = self._steer(state, hierarchy)
         if state.iterations:
             state.iterations[-1].assessment = decision.assessment
         state.warnings = decision.warnings

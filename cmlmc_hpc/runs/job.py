@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,9 +13,9 @@ from typing import Any
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.result import Result
 from cmlmc_hpc.runs.arguments import DEEPEST_LEVEL, Resources, declared, describe, make_request
-from cmlmc_hpc.runs.controller import Controller, Observer
+from cmlmc_hpc.runs.controller import Controller, Observer, Steer, by_method
 from cmlmc_hpc.runs.replaying import replay_advice
-from cmlmc_hpc.runs.resuming import check_same_problem, check_same_values, reload, retarget
+from cmlmc_hpc.runs.resuming import check_same_problem, check_same_values, reload
 from cmlmc_hpc.runs.state import Problem, Request, RunState
 from cmlmc_hpc.sampling.link import Link, MpiLink, NoLink
 from cmlmc_hpc.sampling.memory import Placement, memory_per_rank, place
@@ -30,11 +30,16 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Job:
-    """The ranks of a run, what they may use, and who hears of it."""
+    """The ranks of a run, what they may use, and who hears of it.
+
+    ``steer`` plans the rounds in place of the request's method.
+    """
 
     world: World
     resources: Resources
     observer: Observer
+    steer: Steer = by_method
+    make_runner: Callable[..., Runner] = Runner
 
     def start(self, model: Any, output: PathLike | None, force: bool, **asked: Any) -> Result:
         """Run a model from the beginning. ``asked`` holds the arguments of ``make_request``."""
@@ -61,9 +66,13 @@ class Job:
             return self._run(model, state, placement, self.world.agree(create))
 
     def resume(
-        self, path: PathLike, model: Any, trust_model: bool, changes: Mapping[str, Any]
+        self,
+        path: PathLike,
+        model: Any,
+        revise: Callable[[RunState], Request],
+        trust_model: bool = False,
     ) -> Result:
-        """Continue the run in a file. ``changes`` holds the arguments of ``retarget``."""
+        """Continue the run in a file. ``revise`` gives the request to go on with."""
         from cmlmc_hpc.storage.run_reader import read_run
 
         world = self.world
@@ -74,7 +83,7 @@ class Job:
                     return None, None
                 save = _saver(stack, path, create=False, force=False)
                 state = read_run(Path(path), to_rewrite=True)
-                state.request = retarget(state, **changes)
+                state.request = revise(state)
                 return state, save
 
             stored, save = world.agree(reopen)
@@ -118,7 +127,7 @@ class Job:
     def _runner(self, model: Any, state: RunState) -> Runner:
         request = state.request
         advice = partial(replay_advice, state.problem, request)
-        return Runner(model, request.seed, request.keep_samples, self.world.rank, advice)
+        return self.make_runner(model, request.seed, request.keep_samples, self.world.rank, advice)
 
     def _run(
         self,
@@ -135,7 +144,15 @@ class Job:
                 Worker(world, link, runner).serve()
             else:
                 result, failure = Controller(
-                    state, world, link, runner, placement, self.resources, save, self.observer
+                    state,
+                    world,
+                    link,
+                    runner,
+                    placement,
+                    self.resources,
+                    save,
+                    self.observer,
+                    self.steer,
                 ).run()
         except BaseException as error:
             # The ranks are no longer in step, so only an abort is sure to end them all.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.model import Array
 from cmlmc_hpc.problems.checks import positive, whole
-from cmlmc_hpc.runs.arguments import tolerances
+from cmlmc_hpc.runs.arguments import describe, make_request, tolerances
 from cmlmc_hpc.runs.state import Problem, Request, RunState
 from cmlmc_hpc.sampling.memory import Placement
 from cmlmc_hpc.sampling.runner import Runner
@@ -46,6 +46,23 @@ def retarget(
         request = replace(request, max_level=whole("max_level", max_level, max(state.depth - 1, 0)))
     options = os.environ.get("PETSC_OPTIONS", request.petsc_options)
     return replace(request, goal=goal, petsc_options=options)
+
+
+def same_request(path: object, model: Any, asked: dict[str, Any], state: RunState) -> Request:
+    """Take a repeated ``run`` command's limits, and refuse it if it asks for another run."""
+    old = state.request
+    check_same_problem(path, state.problem, describe(model))
+    new = make_request(model, state.problem, **asked)
+    chosen = ["method", "preset", "rates", *(["seed"] if asked["seed"] is not None else [])]
+    changes = list(_changes("confidence", old.goal.confidence, new.goal.confidence))
+    for name in chosen:
+        changes += _changes(name, getattr(old, name), getattr(new, name))
+    for name, value in asdict(asked["settings"]).items():
+        if value is not None:
+            changes += _changes(name, getattr(old.settings, name), value)
+    if changes:
+        raise InputError(f"{path} holds another run: {'; '.join(changes)}")
+    return replace(retarget(state, max_level=new.max_level), goal=new.goal)
 
 
 def reload(path: object, problem: Problem, model: Any) -> Any:

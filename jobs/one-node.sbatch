@@ -1,0 +1,37 @@
+#!/bin/bash
+# Run cmlmc on one node, requeueing until the tolerance is met. With cmlmc on your PATH:
+#
+#     sbatch jobs/one-node.sbatch ex1 --tol 1e-4 --out ex1.h5
+#
+#SBATCH --job-name=cmlmc
+#SBATCH --nodes=1
+#SBATCH --ntasks=8
+#SBATCH --time=1:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+launcher=(mpiexec -n "$SLURM_NTASKS")
+command=(cmlmc run "$@")
+max_requeues=${MAX_REQUEUES:-20}
+
+# SLURM warns this shell before the time limit. The ranks then save, and exit with 75.
+warned=0 cancelled=0
+trap 'warned=1; kill -USR1 $pid' USR1
+trap 'cancelled=1; kill -USR1 $pid' TERM
+"${launcher[@]}" "${command[@]}" --resume &
+pid=$!
+while kill -0 $pid 2>/dev/null; do wait $pid; done  # a trap ends a wait early
+wait $pid
+status=$?
+
+# A warning that comes while Python starts kills it instead.
+if (( warned && status > 3 )); then status=75; fi
+if (( status == 75 && !cancelled )); then
+    if (( ${SLURM_RESTART_COUNT:-0} < max_requeues )); then
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "Requeued $max_requeues times, which is the limit. Submit again to go on." >&2
+    fi
+fi
+exit $status
