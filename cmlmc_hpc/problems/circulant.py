@@ -1,9 +1,10 @@
 """Exact samples of a stationary Gaussian field at the cell centres, by circulant embedding.
 
-The field is a sum of the waves cos(k·x) + sin(k·x) on a periodic box that holds the domain, with
-one normal for each wave. The coarse field gives each wave that its grid can carry the same normal,
-with the amplitude that makes its own covariance exact. Unlike picking out fine values, this leaves
-no aliased short waves in the difference of the two.
+The field is a sum of waves on a periodic box that holds the domain, with one normal for each. A
+wave is a product of one cos(k x) + sin(k x) for each axis, so all transforms are real.
+
+The coarse field is the fine one averaged over each coarse cell, with each wave scaled to make
+the coarse covariance exact. It stays near those averages, so the level differences are small.
 """
 
 from __future__ import annotations
@@ -22,8 +23,10 @@ from cmlmc_hpc.solvers.grid import Grid
 ROUNDING = 1e-10
 _PADDINGS = (0, 0.75, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45)  # in correlation lengths
 _MOST_GROWTH = 1024  # periodic points per cell
-_PROBE_CELLS = {1: 256, 2: 32, 3: 12}
+_PROBE_CELLS = {1: 256, 2: 32, 3: 16}
 _LEADING = 256  # the heaviest waves, which get the first columns
+_BLOCK = 2**15  # numbers transformed together, in cache
+_MOST_TABLE_PERIOD = 200
 
 
 class CirculantSampler:
@@ -38,19 +41,17 @@ class CirculantSampler:
         weights = quadrant[np.ix_(*(abs(_frequencies(2 * m - 2)) for m in quadrant.shape))]
         self.dimension = weights.size
         self._moved, self._sources = _heaviest_first(weights.ravel())
-        self._coarse = _coarse_waves(weights) if coupled else None
+        self._coarse = _coarse_amplitudes(weights) if coupled else None
         self._amplitudes = np.sqrt(weights, out=weights)
 
     def sample(self, normals: Array) -> tuple[Array, Array | None]:
         waves = np.array(normals, order="C")
         waves[:, self._moved] = normals[:, self._sources]
         waves = waves.reshape(len(normals), *self._amplitudes.shape)
-        coarse = None
-        if self._coarse is not None:
-            kept, amplitudes = self._coarse
-            coarse = _superpose(waves[(..., *kept)] * amplitudes, [n // 2 for n in self._cells])
-        waves *= self._amplitudes
-        return _superpose(waves, list(self._cells)), coarse
+        fine = _superpose(waves, self._amplitudes, self._cells, 1)
+        if self._coarse is None:
+            return fine, None
+        return fine, _superpose(waves, self._coarse, self._cells, 2)
 
 
 def growth(correlation: Correlation, lengths: tuple[float, ...]) -> float:
@@ -130,26 +131,57 @@ def _heaviest_first(weights: Array) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([heavy, displaced]), np.concatenate([first, vacated])
 
 
-def _coarse_waves(weights: Array) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Return where the coarse grid's waves lie among the fine ones, and their amplitudes."""
-    periods = [m // 2 for m in weights.shape]
+def _coarse_amplitudes(weights: Array) -> Array:
+    """Return the amplitudes under which means over coarse cells have the exact covariance."""
+    split = [size for m in weights.shape for size in (2, m // 2)]
+    aliases = tuple(range(0, len(split), 2))  # the waves that look alike on the coarse grid
     # Every second point of a valid embedding is a valid one, whose weights are the aliases' sums.
-    aliases = weights.reshape([size for m in periods for size in (2, m)])
-    amplitudes = np.sqrt(aliases.sum(axis=tuple(range(0, aliases.ndim, 2))))
-    frequencies = [_frequencies(m) for m in periods]
-    # Coarse centres lie half a fine cell further on. The Nyquist wave has no partner to turn into.
-    angles = [
-        np.where(2 * k == -m, 0.0, -0.5 * np.pi * k / m)
-        for k, m in zip(frequencies, periods, strict=True)
-    ]
-    return np.ix_(*frequencies), amplitudes * np.exp(1j * reduce(np.add.outer, angles))
+    wanted = weights.reshape(split).sum(axis=aliases, keepdims=True)
+    shares = weights.reshape(split) + 1e-6 * wanted  # averaging must leave something to scale up
+    damping = reduce(
+        np.multiply.outer, [np.cos(np.pi * np.arange(m) / m) ** 2 for m in weights.shape]
+    )
+    averaged = (damping.reshape(split) * shares).sum(axis=aliases, keepdims=True)
+    shares *= wanted / np.maximum(averaged, 1e-300)
+    return np.sqrt(shares, out=shares).reshape(weights.shape)
 
 
-def _superpose(waves: np.ndarray, cells: list[int]) -> Array:
-    """Sum the waves on the domain alone: each axis is cut before the next is transformed."""
+def _superpose(waves: Array, amplitudes: Array, cells: tuple[int, ...], group: int) -> Array:
+    """Sum the waves on the domain alone, and average each ``group`` cells along each axis."""
+    if len(cells) == 1:
+        return _along(waves * amplitudes, 1, cells[0], group)
+    partial = np.empty((*waves.shape[:2], *(n // group for n in cells[1:])))
+    step = max(1, _BLOCK // max(waves[:, 0].size, 1))
+    for first in range(0, len(amplitudes), step):
+        layers = slice(first, first + step)
+        values = waves[:, layers] * amplitudes[layers]
+        for axis in range(len(cells), 1, -1):
+            values = _along(values, axis, cells[axis - 1], group)
+        partial[:, layers] = values
+    return _along(partial, 1, cells[0], group)
+
+
+def _along(values: Array, axis: int, cells: int, group: int) -> Array:
+    period, after = values.shape[axis], math.prod(values.shape[axis + 1 :])
+    lines = values.reshape(-1, period, after)
+    if period > _MOST_TABLE_PERIOD:
+        sums = _hartley(lines, cells, group)
+    elif after == 1:
+        sums = lines[..., 0] @ _table(period, cells, group).T
+    else:
+        sums = _table(period, cells, group) @ lines
+    return sums.reshape(*values.shape[:axis], cells // group, *values.shape[axis + 1 :])
+
+
+def _hartley(lines: Array, cells: int, group: int) -> Array:
     from scipy import fft
 
-    for axis in range(len(cells), 0, -1):
-        transform = fft.fft if np.iscomplexobj(waves) else fft.rfft
-        waves = transform(waves, axis=axis)[(slice(None),) * axis + (slice(cells[axis - 1]),)]
-    return waves.real - waves.imag
+    spectrum = fft.rfft(lines, axis=1)[:, :cells]
+    sums = spectrum.real - spectrum.imag
+    return sums if group == 1 else 0.5 * (sums[:, ::2] + sums[:, 1::2])
+
+
+@lru_cache(maxsize=64)
+def _table(period: int, cells: int, group: int) -> Array:
+    """The transform as a matrix, which is faster on short lines."""
+    return _hartley(np.eye(period)[np.newaxis], cells, group)[0]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.model import Array
-from cmlmc_hpc.problems import checks, circulant, gridded, karhunen_loeve
+from cmlmc_hpc.problems import checks, circulant, factored, gridded, karhunen_loeve
 from cmlmc_hpc.problems.covariance import KINDS, Correlation
 from cmlmc_hpc.problems.inputs import Field
 from cmlmc_hpc.solvers.grid import Axes, Grid
@@ -134,6 +134,8 @@ class _StationaryField(Field):
             correlation = self._correlation(grid)
             if self.method == "karhunen_loeve":
                 sampler: Any = karhunen_loeve.KarhunenLoeveSampler(correlation, *key, self.modes)
+            elif grid.size("cells") <= factored.MOST_CELLS:
+                sampler = factored.FactoredSampler(correlation, *key)
             else:
                 sampler = circulant.CirculantSampler(correlation, *key)
             self._samplers[key] = sampler
@@ -166,7 +168,9 @@ class _StationaryField(Field):
         if self.method == "karhunen_loeve":
             counts = karhunen_loeve.modes_per_axis(correlation, grid, self.modes)
             return cells * (6e-9 + 6e-11 * sum(counts))
-        return cells * 22e-9 * circulant.growth(correlation, grid.lengths)
+        if cells <= factored.MOST_CELLS:
+            return cells * (4e-9 + 7e-11 * cells)
+        return cells * 14e-9 * circulant.growth(correlation, grid.lengths)
 
     def memory(self, grid: Grid) -> float:
         cells, correlation = grid.size("cells"), self._correlation(grid)
@@ -174,7 +178,9 @@ class _StationaryField(Field):
             counts = karhunen_loeve.modes_per_axis(correlation, grid, self.modes)
             tables = sum(m * n for m, n in zip(counts, grid.cells, strict=True))
             return 32.0 * (cells + math.prod(counts)) + 24.0 * tables
-        return 48.0 * cells * circulant.growth(correlation, grid.lengths)
+        if cells <= factored.MOST_CELLS:
+            return 64.0 * cells**2
+        return 64.0 * cells * circulant.growth(correlation, grid.lengths)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

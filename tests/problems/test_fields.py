@@ -3,6 +3,7 @@ import pytest
 from scipy import special
 
 from cmlmc_hpc.errors import InputError
+from cmlmc_hpc.problems import factored
 from cmlmc_hpc.problems.fields import GaussianField, LogNormalField
 from cmlmc_hpc.solvers.grid import Grid
 
@@ -45,7 +46,11 @@ def linear_maps(field, grid, coarse):
         ((2, 3, 2), (1.0, 2.0, 0.5), ("matern", (0.2, 0.5, 0.1), 1.5)),
     ],
 )
-def test_both_grids_have_exactly_the_stated_covariance(cells, lengths, law):
+@pytest.mark.parametrize("most_factored", [0, factored.MOST_CELLS], ids=["circulant", "factored"])
+def test_both_grids_have_exactly_the_stated_covariance(
+    cells, lengths, law, most_factored, monkeypatch
+):
+    monkeypatch.setattr(factored, "MOST_CELLS", most_factored)
     coarse = Grid(cells, lengths)
     grid = coarse.refined(1)
     options = dict(zip(("covariance", "correlation_length", "smoothness"), law, strict=False))
@@ -57,7 +62,7 @@ def test_both_grids_have_exactly_the_stated_covariance(cells, lengths, law):
 
 @pytest.mark.parametrize("method", ["circulant", "karhunen_loeve"])
 def test_samples_match_their_covariance_within_sampling_error(method):
-    grid, count = Grid((24, 20), (1.0, 2.0)), 3000
+    grid, count = Grid((26, 20), (1.0, 2.0)), 3000
     field = LogNormalField(
         log_mean=-1.0,
         log_variance=2.0,
