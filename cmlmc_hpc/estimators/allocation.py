@@ -61,8 +61,8 @@ def spare_deep_levels(
 
 
 def round_up(counts: Array) -> Array:
-    """Round up in steps of 3 %, so that rounding errors in the samples rarely change a plan."""
-    return np.ceil(2 ** (np.ceil(24 * np.log2(counts) - 1e-6) / 24) - 1e-6)
+    """Round up in steps of 2 %, so that rounding errors in the samples rarely change a plan."""
+    return np.ceil(2 ** (np.ceil(32 * np.log2(counts) - 1e-6) / 32) - 1e-6)
 
 
 def doubled_samples(

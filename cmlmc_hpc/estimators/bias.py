@@ -19,7 +19,7 @@ _WIDTHS = np.gradient(_RATES)
 _AMPLITUDES = np.linspace(0, 1, 56)
 _MISFIT = 0.08  # of the deepest mean; it grows by as much on each level above
 _OUTLIERS = 0.1  # the share of levels that miss the envelope
-_STALLED = 0.03  # the prior probability that the means do not fall at all
+_STALLED = 0.12  # the prior probability that the means do not fall at all
 _LONGEST_TAIL = 1000.0  # levels' worth of bias if they do not: what is smaller is solver noise
 
 
@@ -47,6 +47,29 @@ def _tail_sum(decay: Array) -> Array:
     return decay / np.maximum(1 - decay, 1 / _LONGEST_TAIL)
 
 
+def _fastest_rate(run: Run, means: Array, errors: Array, fitted: float, strong: float) -> float:
+    """Return the highest q1 to believe in when none is given. The deepest level comes first."""
+    # |E G| ≤ √(E G²), so the variances vouch for q2 / 2. The tenth more is for the noise in q2.
+    vouched, guess = 0.55 * strong, run.settings.weak_rate_guess
+    clear = means[np.abs(means) > 2 * errors][:4]
+    one_sign = bool((clear > 0).all() or (clear < 0).all())
+    # A change of sign, or a steep fall, may be two terms that cancel and leave a slow one.
+    fastest = max(vouched, (0.8 if one_sign and fitted < 1.75 * guess else 0.5) * guess)
+    steps = np.diff(np.log(np.abs(clear)))
+    if one_sign and len(steps) >= 2 and steps.max() < 1.3 * steps.min():
+        return max(fastest, len(steps) / 4 * fitted)
+    return fastest
+
+
+def _least_amplitude(means: Array, errors: Array, decay: float) -> float:
+    """Carry the means down to level L, so that one that vanishes cannot hide those above it."""
+    carry = decay ** np.arange(len(means))
+    sure = (np.abs(means) - errors) * carry
+    possible = ((np.abs(means) + 2 * errors) * carry)[:2].max()
+    last_clear = sure[np.argmax(np.abs(means) > 3 * errors)]
+    return max(sure[:2].max(), min(max(sure[:3].max() / 2, last_clear), 1.5 * possible), 0.0)
+
+
 class BiasModel:
     """The posterior of the bias, from the means of levels 1 to L and their standard errors."""
 
@@ -62,28 +85,25 @@ class BiasModel:
         means, errors = means / self.unit, np.maximum(errors / self.unit, 1e-12)
         beta, given = run.hierarchy.refinement, run.hierarchy.rates
         rates, prior = _rate_prior(run, self.deepest)
+        # Noise alone cannot refute that the means stall, so it must not be charged with it.
+        prior[0] *= 1 if self.significant else 0.2
         amplitudes, weights = _posterior(means, errors, beta**rates, prior)
         marginal = weights.sum(axis=1)
         self.rate = float(marginal @ rates)
         self.stalled = float(marginal[rates < 0.1].sum())
 
-        # First levels often fall faster than the rest. So the tail falls no faster than the given
-        # rate, or else than the variances vouch for: |E G| ≤ √(E G²).
-        fastest = given[0] if given else max(run.settings.weak_rate_guess, strong_rate / 2)
-        tail_rates = np.minimum(rates, fastest)
-        if not given:
-            tail_rates = np.interp(tail_rates, [0, 1, 2, 8], [0, 1, 1.8, 3.5])
+        # First levels often fall faster than the rest, so the tail's rate has a ceiling.
+        fastest = given[0] if given else _fastest_rate(run, means, errors, self.rate, strong_rate)
+        slowed = rates if given else np.interp(rates, [0, 1, 2, 8], [0, 1, 1.9, 3.5])
+        tail_rates = np.minimum(slowed, fastest)
         kept = weights > 1e-5
         self._decay = np.broadcast_to(beta ** -tail_rates[:, None], kept.shape)[kept]
         self._bias = amplitudes[kept] * _tail_sum(self._decay)
         self._weights = weights[kept] / weights[kept].sum()
 
-        # A mean that vanishes by accident must not hide the ones above it.
-        self._fastest_decay = beta**-fastest
-        sure = (np.abs(means) - errors) * self._fastest_decay ** np.arange(len(means))
-        clear = int(np.argmax(np.abs(means) > 3 * errors))
-        floor = max(sure[:2].max(), sure[:3].max() / 2, sure[clear], 0.0)
-        self._floor = floor * float(_tail_sum(np.array(self._fastest_decay)))
+        self._floor_decay = beta ** -(fastest if given else max(fastest, min(self.rate, 1.0)))
+        self._floor = _least_amplitude(means, errors, self._floor_decay)
+        self._floor *= float(_tail_sum(np.array(beta**-fastest)))
         self._sorted: dict[int, tuple[Array, Array]] = {}
 
     def quantile(self, level: int, probability: float) -> float:
@@ -97,7 +117,8 @@ class BiasModel:
             weights = self._weights[order]
             self._sorted[steps] = np.cumsum(weights) - weights / 2, values[order]
         fitted = float(np.interp(probability, *self._sorted[steps]))
-        return self.unit * max(fitted, self._floor * self._fastest_decay**steps)
+        floor = self._floor * self._floor_decay**steps if probability >= 0.5 else 0.0
+        return self.unit * max(fitted, floor)
 
 
 def _posterior(means: Array, errors: Array, growth: Array, prior: Array) -> tuple[Array, Array]:

@@ -43,11 +43,13 @@ class Planner:
         tolerance = run.tolerance(np.where(self.vague, value + error, value))
         self.tolerance = np.where(tolerance > 0, tolerance, np.maximum(evidence.error, 1e-100))
 
-    def _option(self, deepest: int, tolerance: Array, bias: Array) -> _Option:
+    def _option(
+        self, deepest: int, tolerance: Array, bias: Array, floor: Array | int = 2
+    ) -> _Option:
         run, scheme = self.run, self.evidence.scheme
         paid, costs = run.paid(deepest), run.costs(deepest)
         deviation = allowed_deviation(bias, tolerance, self.evidence.factor)
-        floor = np.maximum(paid, 2)
+        floor = np.maximum(paid, floor)
         counts = scheme.allocate(floor, deviation)
         # A few more samples on a thin level are cheap insurance for its variance and its mean.
         insured = 2 ** np.floor(np.log2(np.clip(0.02 * (costs @ counts) / costs, 2, 64)))
@@ -89,13 +91,14 @@ class Planner:
             return option
         if known == self.limit:
             # No level is left, but a sharper estimate of the bias may yet leave room.
-            target = np.maximum(evidence.statistical_error / 1.5, tolerance / 4)
-            return self._option(known, 2 * target, target)
-        deepest = self.limit if option or not evidence.stalled.any() else known + 1
+            target = np.maximum(evidence.statistical_error / 2, tolerance / 4)
+            floor = np.append(2, 4 * run.levels.count[1:, 0])
+            floor[1 : max(1, known - 2)] = 2
+            return self._option(known, target, 0 * target, floor)
+        deepest = self.limit if option or evidence.stalled.max() < 0.5 else known + 1
         bias = self._bias(deepest, tolerance, min(probability, LIKELY))
-        option = self._option(deepest, np.maximum(2 * tolerance, 2 * bias), bias)
-        counts = np.maximum(option.counts, deeper_counts(evidence, deepest))
-        return _Option(counts, option.tolerance, option.theta, run.work(counts - run.paid(deepest)))
+        floor = np.maximum(deeper_counts(evidence, deepest), 2)
+        return self._option(deepest, 2 * np.maximum(tolerance, bias), bias, floor)
 
     def _step(self) -> float:
         """Return TOL_i / TOL: even steps of at most r1 down to the rehearsal, and then 1."""
@@ -158,7 +161,7 @@ class Planner:
     def forecast(self) -> tuple[Array, float] | None:
         """Return the likely final counts and the work still to pay; None if out of reach."""
         run = self.run
-        if self.evidence.stalled.any():
+        if self.evidence.stalled.max() > 0.5:
             return None
         needed = self.evidence.needed_level(LIKELY, 0.15)
         limit = max(run.levels.deepest, min(needed, run.hierarchy.max_level))

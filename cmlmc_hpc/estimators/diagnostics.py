@@ -104,7 +104,7 @@ def find_faults(moments: Sequence[Moments], hierarchy: Hierarchy) -> tuple[str, 
         found.append(coupling.message)
     elif coupling is not None:
         found.append("fine and coarse values are barely correlated: they may not be coupled")
-    if Evidence(run, Multilevel(run)).stalled.any():
+    if Evidence(run, Multilevel(run)).stalled.max() > 0.5:
         found.append("the level means show no decay: the hierarchy may not converge")
     return tuple(found)
 

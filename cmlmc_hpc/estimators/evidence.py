@@ -14,7 +14,7 @@ from cmlmc_hpc.estimators.split import total_error
 from cmlmc_hpc.model import Array
 
 LOW, LIKELY = 0.15, 0.5  # quantiles of the bias: to give up by, and to plan by
-_ALPHA_SHARE = 0.9  # the rest of α pays for stopping on an estimated error, and for skewness
+_ALPHA_SHARE = 0.95  # the rest of α pays for stopping on an estimated error, and for skewness
 
 
 def _ends_exactly(levels: Levels) -> Mask:
@@ -30,7 +30,12 @@ def _ends_exactly(levels: Levels) -> Mask:
 
 
 class Evidence:
-    """What the samples so far support. ``high`` is the quantile of the bias in ``error``."""
+    """What the samples so far support.
+
+    ``bound`` is the quantile ``high`` of the bias, which enters ``error``. ``significant`` says
+    whether any level's mean stands out of its noise, and ``stalled`` is the probability that the
+    means do not fall.
+    """
 
     def __init__(self, run: Run, scheme: Multilevel) -> None:
         self.run, self.scheme = run, scheme
@@ -38,7 +43,7 @@ class Evidence:
         self.factor = run.confidence_factor
         if run.settings.confidence_factor is None:
             self.factor = -NORMAL.inv_cdf(_ALPHA_SHARE * NORMAL.cdf(-self.factor))
-        self.high = max(NORMAL.cdf(run.confidence_factor / 2), LIKELY)
+        self.high = max(NORMAL.cdf(0.6 * run.confidence_factor), LIKELY)
 
         exact = _ends_exactly(levels)
         means = np.where(levels.zero | exact, 0.0, levels.mean[DIFFERENCE])[1:]
@@ -48,7 +53,7 @@ class Evidence:
             for q in range(levels.quantities)
         ]
         self.significant = np.array([model.significant for model in self.models])
-        self.stalled = np.array([model.stalled > 0.5 for model in self.models])
+        self.stalled = np.array([model.stalled for model in self.models])
         self.tolerance = run.tolerance(scheme.value)
         self.bound = self.bias(levels.deepest, self.high)
         self.statistical_error = self.factor * scheme.deviation
@@ -61,6 +66,10 @@ class Evidence:
             between = np.abs(levels.mean[DIFFERENCE, level + 1 :].sum(axis=0))
             return self.significant * between + self.bias(levels.deepest, probability)
         return np.array([model.quantile(level, probability) for model in self.models])
+
+    def may_stall(self) -> Mask:
+        """Return which quantities have clear means that have not been seen to fall."""
+        return (self.stalled > 0.2) & self.significant & (self.bound > self.tolerance)
 
     def needed_level(self, probability: float, share: float = 0.5) -> int:
         """Return the first level whose bias is within a share of the tolerance; at most 999."""

@@ -19,7 +19,7 @@ from cmlmc_hpc.model import Array
 _COURTESY = 2.0**18  # past this, a lost run no longer sharpens its best estimate
 _SEARCH_FOR_SIGN = 2.0**20  # past this, a value that may be 0 is given up
 _DEAREST_SAMPLE = 2.0**29.9
-_DEAREST_SLOW_SAMPLE = 2.0**20  # where the means barely fall
+_DEAREST_SLOW_SAMPLE = 2.0**24  # where the means barely fall
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def _affordable_level(evidence: Evidence) -> int:
     if run.goal.max_work is not None or growth <= 0:
         return run.hierarchy.max_level
     slow = any(
-        model.rate < 0.35 and unmet
+        model.rate < 0.25 and unmet
         for model, unmet in zip(evidence.models, evidence.bound > evidence.tolerance, strict=True)
     )
     dearest = costs[0] * (_DEAREST_SLOW_SAMPLE if slow else _DEAREST_SAMPLE)
@@ -104,15 +104,16 @@ def check_depth(evidence: Evidence) -> Verdict | Array | None:
     statistical, tolerance = evidence.statistical_error, evidence.tolerance
     weary = run.spent > _COURTESY * run.costs(0)[0]
     if known == 0:
-        if run.hierarchy.exact or not (weary or (statistical <= tolerance).all()):
+        if last > 0 or run.hierarchy.exact or not (weary or (statistical <= tolerance).all()):
             return None
         message = "the bias cannot be estimated from level 0 alone, and max_level is 0"
         return Verdict("max_level", message, 2)
 
     # A relative tolerance may be larger than it looks.
     tolerance = run.tolerance(np.abs(evidence.scheme.value) + statistical)
-    stalled = evidence.stalled & (evidence.bound > tolerance)
-    if stalled.any() and (known >= _patience(run) or known >= max(last, 3)):
+    certainty = 0.9 if known < _patience(run) + 4 else 0.5
+    stalled = (evidence.stalled > certainty) & (evidence.bound > tolerance)
+    if stalled.any() and known >= min(_patience(run), max(last, 3)):
         means = run.levels.mean[DIFFERENCE, -3:, int(np.argmax(stalled))]
         return Verdict(
             "no_convergence",
@@ -125,13 +126,16 @@ def check_depth(evidence: Evidence) -> Verdict | Array | None:
     if known < deepest:
         if not lost.any():
             return None
-        if known >= _patience(run):
+        # Means that may not fall at all are followed until that is settled.
+        if known >= _patience(run) and evidence.stalled[lost].max() < 0.5:
             return beyond_max_level(evidence, deepest, why)
         return deeper_counts(evidence, known + 1)
     likely = evidence.bias(known, LIKELY)
     lost &= weary | (statistical <= likely)
     lost |= (likely > 0.9 * tolerance) & (statistical <= likely / 2)
     lost |= (evidence.bound > 0.85 * tolerance) & (statistical <= 0.3 * tolerance)
+    # Until the deepest mean is well known, more samples may still lower the bias.
+    lost &= weary | (evidence.scheme.noise[-1] <= (0.05 * run.levels.mean[DIFFERENCE, -1]) ** 2)
     return beyond_max_level(evidence, deepest, why) if lost.any() else None
 
 
@@ -141,7 +145,9 @@ def check_value(evidence: Evidence) -> Verdict | None:
     lost = (np.array(run.goal.tol) == 0) & (np.abs(value) < 2 * error)
     if run.goal.max_work is not None or not lost.any():
         return None
-    if run.spent < _SEARCH_FOR_SIGN * run.costs(0)[0]:
+    # Where level 0 is very cheap, even the pilot costs many of its samples.
+    patience = _SEARCH_FOR_SIGN * (1 if run.levels.count.max() > 2**16 else 2**8)
+    if run.spent < patience * run.costs(0)[0]:
         return None
     q = int(np.argmax(lost))
     return Verdict(

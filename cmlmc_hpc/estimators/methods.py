@@ -73,7 +73,7 @@ def _step(method: str, evidence: Evidence) -> tuple[Assessment, Verdict | Plan |
         return assessment, search
     if method != "mc" and (coupling := _probe(run, limits.check_coupling(run))):
         return assessment, coupling
-    doubted = classical and (evidence.stalled & (evidence.bound > evidence.tolerance)).any()
+    doubted = classical and evidence.may_stall().any()
     if met and not doubted:
         return assessment, None
     if limit := limits.check_value(evidence) or _probe(run, limits.check_depth(evidence)):
