@@ -88,7 +88,7 @@ class AssembledSolver(KrylovSolver):
         """Galerkin V-cycles. Gauss-Seidel needs no eigenvalues, so no sample affects the next."""
         slab, pc = self.slab, self.ksp.getPC()
         shape, spacing = slab.grid.shape("nodes"), slab.grid.spacing
-        transfers = []
+        transfers: list[Any] = []
         rows = self.matrix.getOwnershipRange()
         while not transfers or transfers[-1].getSize()[1] > _COARSEST:
             coarse, spacing = coarser(shape, spacing, slab.fixed)

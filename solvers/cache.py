@@ -18,8 +18,6 @@ _IDLE_COUNT = 32
 
 # The least recently used comes first. Each comes with its size in bytes.
 _kept: dict[tuple[Plan, tuple[Condition, ...]], tuple[DiffusionSolver, float]] = {}
-# After an exception the other ranks may be anywhere, so a shared solver can never be closed.
-_abandoned: list[DiffusionSolver] = []
 
 
 def for_ranks(plan: Plan, ranks: int) -> Plan:
@@ -51,13 +49,13 @@ def solvers_for(
                 shared.append(DiffusionSolver(plan, conditions, comm))
                 solvers.append(shared[-1])
             else:
-                _kept[key] = _kept.pop(key, None) or (DiffusionSolver(*key), plan.memory())
+                entry = _kept.pop(key) if key in _kept else (DiffusionSolver(*key), plan.memory())
+                _kept[key] = entry
                 solvers.append(_kept[key][0])
         yield solvers
     except BaseException:
-        _abandoned.extend(shared)
         for key in keys:  # a KSP that was interrupted may be left half set up
             _kept.pop(key, None)
         raise
-    for solver in shared:
+    for solver in shared:  # but not after an exception, when the other ranks may be anywhere
         solver.close()

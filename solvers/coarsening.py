@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from cmlmc_hpc.solvers.grid import Grid
+from cmlmc_hpc.solvers.slab import free_box
+
 _STRETCH = 1.45  # a point smoother copes with cells up to this much longer than wide
+_DENSE = 32  # unknowns, on the coarsest grid
+_WHOLE = 6000  # nodes: below this, messages cost more than the work they share
 
 
 def coarser(
@@ -42,3 +50,35 @@ def interpolation(fine: int, coarse: int) -> Any:
     low[-1] = high[-1] = coarse - 1
     entries = np.full(2 * fine, 0.5), (np.tile(nodes, 2), np.concatenate([low, high]))
     return sparse.csr_matrix(entries, shape=(fine, coarse))
+
+
+@dataclass(frozen=True)
+class Tier:
+    """One grid of the compiled multigrid."""
+
+    shape: tuple[int, ...]
+    layers: tuple[int, ...] | None  # the cells of each rank, or None if each holds the whole grid
+
+
+def tiers(grid: Grid, fixed: tuple[bool, ...], cuts: list[int]) -> list[Tier]:
+    """Return the grids from the finest down.
+
+    Each rank coarsens its own slab, which needs no messages. Once the grid is small, or a slab is
+    down to one layer, the same grid comes a second time, whole on every rank.
+    """
+    shape, spacing = grid.shape("nodes"), grid.spacing
+    layers = tuple(stop - start for start, stop in itertools.pairwise(cuts)) if cuts[2:] else None
+    found = [Tier(shape, layers)]
+    while layers or math.prod(box.stop - box.start for box in free_box(shape, fixed)) > _DENSE:
+        coarse, wider = coarser(shape, spacing, fixed)
+        thinner = coarse[0] < shape[0]
+        small = len(found) > 1 and math.prod(shape) <= _WHOLE
+        if layers and (small or (thinner and min(layers) < 2)):
+            layers = None
+        else:
+            if layers and thinner:
+                layers = tuple(-(-n // 2) for n in layers)
+                coarse = (sum(layers) + 1, *coarse[1:])
+            shape, spacing = coarse, wider
+        found.append(Tier(shape, layers))
+    return found

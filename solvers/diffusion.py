@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from cmlmc_hpc.errors import ModelError
-from cmlmc_hpc.solvers import q1
+from cmlmc_hpc.solvers import kernels
 from cmlmc_hpc.solvers.assembled import AssembledSolver
 from cmlmc_hpc.solvers.boundary import BoundaryData, Condition
 from cmlmc_hpc.solvers.data import PointValues, SeparableForcing
 from cmlmc_hpc.solvers.grid import Array
 from cmlmc_hpc.solvers.krylov import KrylovSolver
-from cmlmc_hpc.solvers.plan import Plan
+from cmlmc_hpc.solvers.matrix_free import MatrixFreeSolver
+from cmlmc_hpc.solvers.plan import BATCHED, RETRY_BYTES, Plan
 from cmlmc_hpc.solvers.slab import Slab
 from cmlmc_hpc.solvers.solution import Solution
+
+_ROUNDING = 1e-11  # the most backward error of a direct solve
 
 
 class DiffusionSolver:
@@ -29,6 +32,7 @@ class DiffusionSolver:
         self.boundary = BoundaryData(self.slab, conditions)
         self.tolerance = plan.tolerance(lifted=self.boundary.lift is not None)
         self._krylov: KrylovSolver | None = None
+        self._stencils = np.empty(0)
         self._loads: dict[object, Array] = {}
 
     def solve(
@@ -45,57 +49,91 @@ class DiffusionSolver:
         load = f * slab.volumes[None] if isinstance(f, float) else f.load(slab)
         if boundary.load is not None:
             load += boundary.load
-        u, outflow = self._solve_each(a, load, count, counts, reactions)
+        solve = self._solve_together if self.plan.method == BATCHED else self._solve_each
+        u, outflow = solve(a, load, count, counts, reactions)
         if boundary.offset:
             u += boundary.offset
         return Solution(slab, u, outflow, self._loads)
 
-    def _assemble(self, a: PointValues, count: int) -> Array:
-        slab, ndim = self.slab, self.slab.grid.ndim
-        stencil = np.empty((count, 1 << ndim, *slab.shape))
-        positive = True
-        for start, stop, values in a.blocks(slab):
-            positive &= bool(values.min() > 0 and values.max() < math.inf)
-            below = stencil[:, :, start].copy() if start else None
-            with np.errstate(invalid="ignore"):
-                q1.assemble(values, slab.grid.spacing, a.location, stencil[:, :, start : stop + 1])
-            if below is not None:
-                stencil[:, :, start] += below
-        if slab.largest(not positive):
-            raise ModelError(f"the coefficient is not positive and finite on {self._cells()}")
-        return stencil
+    def _solve_together(
+        self, a: PointValues, load: Array, count: int, counts: Counter[str], reactions: bool
+    ) -> tuple[Array, Array | None]:
+        slab, lift = self.slab, self.boundary.lift
+        values = a.part(slab, 0, slab.shape[0] - 1)
+        u, errors = np.empty((count, *slab.shape)), np.empty(count)
+        outflow = np.empty_like(u) if reactions else None
+        coefficient = kernels.coefficient(values, slab.grid, a.location)
+        faces = kernels.face_bits(slab.fixed)
+        if not kernels.native.solve_batch(*coefficient, faces, load, lift, u, outflow, errors):
+            raise self._bad_coefficient()
+        counts[f"{BATCHED}_solves"] += count
+        for sample in np.flatnonzero(~(errors <= _ROUNDING**2)):
+            stencil = self._assemble(PointValues(values[sample % len(values)][None], a.location), 1)
+            one, its_load = u[sample : sample + 1], load[sample % len(load)][None]
+            self._retry(stencil, self._rhs(stencil, its_load), one, "Cholesky broke down", counts)
+            one += 0.0 if lift is None else lift
+            if outflow is not None:
+                outflow[sample] = (its_load - kernels.apply(stencil, one))[0]
+        return u, outflow
 
     def _solve_each(
         self, a: PointValues, load: Array, count: int, counts: Counter[str], reactions: bool
     ) -> tuple[Array, Array | None]:
-        slab, lift = self.slab, self.boundary.lift
         stencil = self._assemble(a, count)
-        u = np.zeros((count, *slab.shape))
-        rhs = np.broadcast_to(load, u.shape)
-        rhs = rhs.copy() if lift is None else rhs - q1.apply(stencil, lift[None])
-        if not math.isfinite(slab.largest(rhs.sum())):
-            raise ModelError(f"the forcing is not finite on {self._cells()}")
+        rhs = self._rhs(stencil, load)
+        u = np.zeros((count, *self.slab.shape))
         if self.plan.unknowns:
-            if self._krylov is None:
-                self._krylov = AssembledSolver(slab, self.plan.method, self.tolerance)
-            failures = []
-            for sample in range(count):
-                slab.add_planes(rhs[sample])
-                failures.append(self._krylov.solve(stencil[sample], rhs[sample], u[sample]))
-            counts[f"{self._krylov.name}_solves"] += count
-            for sample, inexact in enumerate(self._check(stencil, rhs, u)):
-                if failure := failures[sample] or inexact:
+            krylov = self._krylov = self._krylov or self._new_krylov(self.plan, self.tolerance)
+            failures = [krylov.solve(*sample) for sample in zip(stencil, rhs, u, strict=True)]
+            counts[f"{krylov.name}_solves"] += count
+            # MUMPS reports no residual, and a user's method may stop on any norm, or on none.
+            if self.plan.method == "mumps" or krylov.options.change_result:
+                residuals = self._check(stencil, rhs, u)
+                failures = [said or seen for said, seen in zip(failures, residuals, strict=True)]
+            del krylov  # a retry may need its memory
+            for sample, failure in enumerate(failures):
+                if failure:
                     one = slice(sample, sample + 1)
-                    self._retry(stencil[one], rhs[one], u[one], failure)
-                    counts["retried_solves"] += 1
+                    self._retry(stencil[one], rhs[one], u[one], failure, counts)
+        if self.boundary.lift is not None:
+            u += self.boundary.lift
+        return u, load - kernels.apply(stencil, u) if reactions else None
+
+    def _assemble(self, a: PointValues, count: int) -> Array:
+        slab, grid = self.slab, self.slab.grid
+        if len(self._stencils) < count:
+            self._stencils = np.empty((count, 1 << grid.ndim, *slab.shape))
+        stencils = self._stencils[:count]
+        positive = all(
+            kernels.assemble(values, grid, a.location, start, stop, stencils)
+            for start, stop, values in a.blocks(slab)
+        )
+        if slab.largest(not positive):
+            raise self._bad_coefficient()
+        return stencils
+
+    def _rhs(self, stencils: Array, load: Array) -> Array:
+        """Return the whole right-hand sides for u less its Dirichlet values."""
+        slab, lift = self.slab, self.boundary.lift
+        if not math.isfinite(slab.largest(abs(load.sum()))):
+            raise ModelError(f"the forcing is not finite on {self._cells()}")
+        rhs = np.broadcast_to(load, (len(stencils), *slab.shape))
         if lift is not None:
-            u += lift
-        return u, load - q1.apply(stencil, u) if reactions else None
+            rhs = rhs - kernels.apply(stencils, lift[None])
+        if slab.comm is not None:
+            rhs = rhs.copy() if lift is None else rhs
+            for values in rhs:
+                slab.add_planes(values)
+        return rhs
+
+    def _new_krylov(self, plan: Plan, tolerance: float) -> KrylovSolver:
+        kind = MatrixFreeSolver if plan.matrix_free else AssembledSolver
+        return kind(self.slab, plan.method, tolerance, sturdy=plan.sturdy)
 
     def _check(self, stencil: Array, rhs: Array, u: Array) -> list[str | None]:
         """Judge each solution by its true residual, whatever the solver says of it."""
         slab = self.slab
-        product, diagonal = q1.apply(stencil, u), stencil[:, 0].copy()
+        product, diagonal = kernels.apply(stencil, u), stencil[:, 0].copy()
         if slab.comm is not None:
             for values in (*product, *diagonal):
                 slab.add_planes(values)
@@ -117,16 +155,23 @@ class DiffusionSolver:
                 for r, b, bound in zip(residual, size, limit, strict=True)
             ]
 
-    def _retry(self, stencil: Array, rhs: Array, u: Array, failure: str) -> None:
-        sturdy = AssembledSolver(
-            self.slab, self.plan.sturdy_method, self.tolerance / 100, sturdy=True
-        )
+    def _retry(
+        self, stencil: Array, rhs: Array, u: Array, failure: str, counts: Counter[str]
+    ) -> None:
+        """Solve one sample again with a sturdier solver. It is never dropped or redrawn."""
+        if self.plan.memory() > RETRY_BYTES:
+            self.close()
+        counts["retried_solves"] += 1
+        sturdy = self._new_krylov(self.plan.second_try(), self.tolerance / 1000)
         again = sturdy.solve(stencil[0], rhs[0], u[0]) or self._check(stencil, rhs, u)[0]
         sturdy.close()
         if again:
             raise ModelError(
                 f"the solve failed on {self._cells()}: {failure}; on a second try, {again}"
             )
+
+    def _bad_coefficient(self) -> ModelError:
+        return ModelError(f"the coefficient is not positive and finite on {self._cells()}")
 
     def _cells(self) -> str:
         return " x ".join(map(str, self.slab.grid.cells)) + " cells"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +62,7 @@ class KrylovSolver:
         self.x, self.b = dmda.createGlobalVec(), dmda.createGlobalVec()
         self.ksp = lib.KSP().create(dmda.comm)
         self.objects = [dmda, self.x, self.b, self.ksp]
+        weakref.finalize(self, _destroy if dmda.comm.size == 1 else _abandon, self.objects)
         self.options = Options() if sturdy else Options.current()
         self.name = method
         if sturdy:
@@ -100,6 +102,9 @@ class KrylovSolver:
                 raise ModelError(f"the solve diverged with '{self.options}'") from None
             given = f" with '{self.options}'" if self.options.entries else ""
             raise ModelError(f"PETSc failed{given}: {_cause(error)}") from error
+        except BaseException:  # such as Ctrl-C: its traceback holds some of the objects
+            _abandon([self.ksp.getPC(), *self.objects])
+            raise
         reason = self.ksp.getConvergedReason()
         if reason > 0:
             return None
@@ -116,8 +121,19 @@ class KrylovSolver:
 
     def close(self) -> None:
         """Free PETSc's memory now. Every rank of a shared solver must call this."""
-        while self.objects:
-            self.objects.pop().destroy()
+        _destroy(self.objects)
+
+
+def _destroy(objects: list[Any]) -> None:
+    while objects:
+        objects.pop().destroy()
+
+
+def _abandon(objects: list[Any]) -> None:
+    """Keep objects from ever being destroyed. Otherwise PETSc does it as it ends, when the other
+    ranks may be gone, and Python, which the matrix-free objects call, is gone for certain."""
+    for each in objects:
+        each.incRef()
 
 
 def _cause(error: Exception) -> str:

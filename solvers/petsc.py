@@ -43,6 +43,10 @@ def load() -> Any:
     return petsc
 
 
+def has_mumps() -> bool:
+    return bool(load().Sys.hasExternalPackage("mumps"))
+
+
 def _debian_folders() -> list[str]:
     """Debian keeps each build of petsc4py in a folder that only PETSC_DIR points to."""
     if os.path.realpath(sys.base_prefix) != "/usr":

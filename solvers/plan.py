@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass, replace
 
+from cmlmc_hpc.solvers import kernels, petsc
 from cmlmc_hpc.solvers.grid import Grid
 from cmlmc_hpc.solvers.krylov import Options
 from cmlmc_hpc.solvers.slab import split
 
 SOLVERS = ("auto", "gmres", "mumps")
-_RETRY_BYTES = 32e6  # MUMPS is the second try where it needs less than this
+BATCHED = "batched_cholesky"
+_CHUNK_VALUES = 1 << 18
+_WIDEST_BAND = 70
+_MOST_FACTOR_BYTES = 40e6
+RETRY_BYTES = 32e6  # MUMPS is the second try where it needs less than this
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Plan:
     solver: str = "auto"
     options: Options = Options()  # noqa: RUF009
     ranks: int = 1
+    sturdy: bool = False
 
     @property
     def free(self) -> list[int]:
@@ -33,13 +40,34 @@ class Plan:
         return math.prod(self.free)
 
     @property
+    def band(self) -> int:
+        """The half-width of the matrix, with the longest axis numbered slowest."""
+        sizes = sorted(self.free)
+        return sum(math.prod(sizes[:axis]) for axis, size in enumerate(sizes) if size > 1)
+
+    @functools.cached_property
     def method(self) -> str:
-        return "mumps" if self.solver == "mumps" else "gmres"
+        if self.solver != "auto":
+            return self.solver
+        narrow = self.band <= _WIDEST_BAND and self._factor_bytes() <= _MOST_FACTOR_BYTES
+        batched = kernels.COMPILED and not self.options.entries and self.ranks == 1
+        if batched and narrow and not self.sturdy:
+            return BATCHED
+        return "gmres" if self.options.change_result else "cg"
 
     @property
-    def sturdy_method(self) -> str:
-        small = replace(self, solver="mumps").memory() < _RETRY_BYTES
-        return "mumps" if small and self.method != "mumps" else "cg"
+    def matrix_free(self) -> bool:
+        able = kernels.COMPILED and self.grid.ndim > 1 and not self.options.need_matrix
+        return able and self.method != "mumps"
+
+    def second_try(self) -> Plan:
+        """MUMPS where it is small, and otherwise CG with more smoothing and more iterations."""
+        direct = replace(self, solver="mumps", options=Options(), sturdy=True)
+        fits = self.method != "mumps" and direct.memory() < RETRY_BYTES
+        return direct if fits and petsc.has_mumps() else replace(direct, solver="auto")
+
+    def _factor_bytes(self) -> float:
+        return 8.0 * kernels.LANES * self.unknowns * (self.band + 8)
 
     def tolerance(self, *, lifted: bool) -> float:
         """Return the relative error allowed: at most a thousandth of the discretisation's h²."""
@@ -47,16 +75,26 @@ class Plan:
         # Dirichlet data start as a jump across one cell, whose norm overstates that of u.
         return max(min(1e-7, 1e-3 / n**2) / (math.sqrt(n) if lifted else 1), 1e-12)
 
+    def chunk(self, normals: int) -> int:
+        """Return how many samples to take at once: enough to hide Python's overhead, and few
+        enough to stay in the cache."""
+        rows = _CHUNK_VALUES // max(self.grid.size("nodes") << self.grid.ndim, normals)
+        if self.method == BATCHED and normals <= _CHUNK_VALUES:
+            return max(1, round(rows / kernels.LANES)) * kernels.LANES
+        return max(1, rows)
+
     def cost(self) -> float:
         """Return the seconds for one sample, from its coefficient to its solution."""
-        ndim = self.grid.ndim
+        ndim, nodes = self.grid.ndim, self.grid.size("nodes")
         if self.method == "mumps":
             return (
                 1e-4
                 + 4e-8 * 3**ndim * self.unknowns
                 + 4e-10 * self.unknowns ** (1 + (ndim - 1) / 2)
             )
-        return 3e-5 + (5e-8 if ndim == 3 else 1e-7) * 3**ndim * self.unknowns
+        if self.method == BATCHED:
+            return 3e-7 + 1e-8 * nodes + 2.5e-11 * self.unknowns * (self.band + 8) ** 2
+        return 2e-4 + 1.2e-7 * nodes
 
     def memory(self) -> float:
         """Return the peak bytes on one rank."""

@@ -122,7 +122,7 @@ def sparse_rows(
     The third array says where each entry lies in one sample's flattened stencil.
     """
     ndim = len(shape)
-    valid, column, entry, kind = np.ones((), bool), np.zeros((), int), np.zeros((), int), 0
+    valid, column, entry, kind = np.ones((), bool), *np.zeros(3, int)
     for axis, (size, row, box) in enumerate(zip(shape, rows, columns, strict=True)):
         spread = [1] * (2 * ndim)
         spread[axis] = -1

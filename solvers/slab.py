@@ -36,7 +36,8 @@ class Slab:
 
     def __init__(self, grid: Grid, fixed: tuple[bool, ...], comm: Any = None) -> None:
         self.grid, self.fixed, self.comm = grid, fixed, comm
-        self.rank, self.ranks = (0, 1) if comm is None else (comm.rank, comm.size)
+        self.rank: int = 0 if comm is None else comm.rank
+        self.ranks: int = 1 if comm is None else comm.size
         self.cuts = split(grid.cells[0], self.ranks)
         self.start, self.stop = self.cuts[self.rank : self.rank + 2]
         self.last = self.rank == self.ranks - 1

@@ -32,7 +32,6 @@ MOST_CELLS = 1 << 30
 MOST_AXIS_CELLS = 1 << 16  # beyond this, rounding errors outgrow those of the discretisation
 MOST_RANDOM_INPUTS = 1 << 20
 _PROCESS_BYTES = 110e6  # Python with NumPy, SciPy, MPI and PETSc
-_CHUNK_VALUES = 1 << 17  # of one array, so that a chunk of a batch stays in the cache
 
 Datum = float | Field | Callable[..., ArrayLike]
 
@@ -178,7 +177,7 @@ class EllipticProblem:
         count, values = counts.pop(), []
         shared = rows_of(np.empty((count, 0)) if given[0] is None else given[0], self._shared)
         with cache.solvers_for([plan], self._conditions) as (solver,):
-            step = self._chunk(solver, 0)
+            step = solver.plan.chunk(0)
             for at in range(0, count, step):
                 rows = shared[at : at + step]
                 a, f = (
@@ -198,17 +197,12 @@ class EllipticProblem:
         coarse = self._grid.refined(level - 1) if level else None
         return self._a.dimension(grid, coarse), self._f.dimension(grid, coarse)
 
-    def _chunk(self, solver: DiffusionSolver, normals: int) -> int:
-        grid = solver.plan.grid
-        rows = _CHUNK_VALUES // max(grid.size("nodes") << grid.ndim, normals)
-        return max(1, rows)
-
     def _pairs(self, level: int, count: int, draw: Callable[[int, int], Array], comm: Any) -> Pair:
         plans, sizes = self._plans(level), self._field_dimensions(level)
         grids = [plan.grid for plan in plans]
         values = np.empty((len(plans), count, *([len(self.names)] if self.names else [])))
         with cache.solvers_for(plans, self._conditions, comm) as solvers:
-            step = self._chunk(solvers[0], self.dimension(level))
+            step = solvers[0].plan.chunk(self.dimension(level))
             for at in range(0, count, step):
                 rows = min(step, count - at)
                 y, rest = np.hsplit(draw(at, rows), [self._shared])

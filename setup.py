@@ -1,0 +1,17 @@
+"""The compiled kernels. Everything else is in setup.cfg."""
+
+from glob import glob
+
+from setuptools import Extension, setup
+
+setup(
+    ext_modules=[
+        Extension(
+            "cmlmc_hpc.solvers._native",
+            sources=["solvers/native/module.c"],
+            depends=sorted(glob("solvers/native/*.h")),
+            extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-Wno-psabi"],
+            optional=True,  # without a compiler, NumPy and PETSc do the same work more slowly
+        )
+    ]
+)

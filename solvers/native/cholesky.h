@@ -1,0 +1,277 @@
+/* Assemble and solve LANES small systems at once, by banded Cholesky in tiles of 4 x 4. */
+
+enum { TILE = 4 };
+typedef struct {
+    lanes at[TILE][TILE]; /* [column][row] */
+} Tile;
+
+typedef struct {
+    Range free;
+    index_t stride[3]; /* of the unknowns: the longest axis is the slowest, for the least band */
+    index_t unknowns, blocks, width;
+} Band;
+
+static Band band_of(const Range *free)
+{
+    Band band = {.free = *free, .unknowns = 1};
+    index_t reach = 0;
+    for (int axis = 0; axis < 3; axis++) {
+        index_t size = free->hi[axis] - free->lo[axis];
+        band.stride[axis] = 1;
+        for (int other = 0; other < 3; other++) {
+            index_t theirs = free->hi[other] - free->lo[other];
+            if (theirs < size || (theirs == size && other > axis))
+                band.stride[axis] *= theirs;
+        }
+        band.unknowns *= size;
+        reach += size > 1 ? band.stride[axis] : 0;
+    }
+    band.blocks = (band.unknowns + TILE - 1) / TILE;
+    band.width = (reach + TILE - 1) / TILE + 1;
+    return band;
+}
+
+#define FOR_EACH_NODE(i, range)                                                                    \
+    for (i[0] = (range).lo[0]; i[0] < (range).hi[0]; i[0]++)                                       \
+        for (i[1] = (range).lo[1]; i[1] < (range).hi[1]; i[1]++)                                   \
+            for (i[2] = (range).lo[2]; i[2] < (range).hi[2]; i[2]++)
+
+HELPER index_t node_at(const Box *box, const index_t i[3])
+{
+    return (i[0] * box->m[1] + i[1]) * box->m[2] + i[2];
+}
+
+/* Where the entry that couples a node to its neighbour at `step` lies, relative to the node. */
+HELPER index_t entry_at(const Box *box, const index_t step[3])
+{
+    index_t back[3] = {-(step[0] < 0), -(step[1] < 0), -(step[2] < 0)};
+    return (4 * !!step[0] + 2 * !!step[1] + !!step[2]) * box->size + node_at(box, back);
+}
+
+/* The integer tables that are the same for all samples. */
+typedef struct {
+    int32_t *node;         /* of each unknown */
+    int32_t *first;        /* the first tile in each row of tiles that is not zero */
+    int32_t *end;          /* of each row of tiles in the two lists below */
+    int32_t *entry, *slot; /* in the stencil, and in the row of tiles */
+} Pattern;
+
+static index_t pattern_size(const Band *band) { return 29 * band->unknowns + 2 * band->blocks; }
+
+static Pattern pattern_of(const Box *box, const Band *band, int32_t *space)
+{
+    Pattern pattern = {.node = space, .first = space + band->unknowns};
+    pattern.end = pattern.first + band->blocks;
+    pattern.entry = pattern.end + band->blocks;
+    pattern.slot = pattern.entry + 14 * band->unknowns;
+    int32_t count = 0;
+    for (index_t row = 0; row < band->unknowns; row++) {
+        index_t i[3], step[3], block = row / TILE;
+        Range near;
+        for (int axis = 0; axis < 3; axis++) {
+            index_t lo = band->free.lo[axis], hi = band->free.hi[axis];
+            i[axis] = lo + row / band->stride[axis] % (hi - lo);
+            near.lo[axis] = -(i[axis] > lo);
+            near.hi[axis] = 1 + (i[axis] + 1 < hi);
+        }
+        pattern.node[row] = node_at(box, i);
+        if (row % TILE == 0)
+            pattern.first[block] = block;
+        FOR_EACH_NODE(step, near) {
+            const index_t *stride = band->stride;
+            index_t column = row + step[0] * stride[0] + step[1] * stride[1] + step[2] * stride[2];
+            if (column > row)
+                continue;
+            pattern.first[block] = LEAST(pattern.first[block], column / TILE);
+            pattern.entry[count] = pattern.node[row] + entry_at(box, step);
+            pattern.slot[count++] = (column - (block - band->width + 1) * TILE) * TILE + row % TILE;
+        }
+        pattern.end[block] = count;
+    }
+    return pattern;
+}
+
+/* r -= A u on the given rows. */
+HELPER void subtract_product(const Box *box, const Range *rows, const lanes *stencil,
+                             const lanes *u, lanes *r)
+{
+    index_t i[3], step[3];
+    const Range around = {{-1, -1, -1}, {2, 2, 2}};
+    FOR_EACH_NODE(step, around) {
+        Range part;
+        for (int axis = 0; axis < 3; axis++) {
+            part.lo[axis] = MOST(rows->lo[axis], step[axis] < 0);
+            part.hi[axis] = LEAST(rows->hi[axis], box->m[axis] - (step[axis] > 0));
+        }
+        index_t entry = entry_at(box, step), column = node_at(box, step);
+        FOR_EACH_NODE(i, part) {
+            index_t node = node_at(box, i);
+            r[node] -= stencil[node + entry] * u[node + column];
+        }
+    }
+}
+
+#define UNROLLED(i, start, stop) _Pragma("GCC unroll 4") for (int i = start; i < stop; i++)
+
+/* The tile in row `block` and column j is tiles_of(...)[j]. */
+HELPER Tile *tiles_of(Tile *factor, const Band *band, index_t block)
+{
+    return factor + (block + 1) * (band->width - 1);
+}
+
+/* Finish one row of tiles of L. A diagonal entry is stored as its reciprocal. */
+HELPER void factor_row(Tile *factor, const Band *band, const int32_t *first, index_t block)
+{
+    Tile *row = tiles_of(factor, band, block);
+    for (index_t j = first[block]; j <= block; j++) {
+        const Tile *above = tiles_of(factor, band, j);
+        lanes sum[TILE][TILE];
+        UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) sum[c][r] = row[j].at[c][r];
+        index_t start = MOST(first[block], first[j]);
+        const lanes *left = row[start].at[0], *right = above[start].at[0];
+        for (index_t k = (j - start) * TILE; k > 0; k--, left += TILE, right += TILE)
+            UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) sum[c][r] -= left[r] * right[c];
+        if (j < block) {
+            UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) {
+                UNROLLED(k, 0, c) sum[c][r] -= sum[k][r] * above[j].at[k][c];
+                row[j].at[c][r] = sum[c][r] *= above[j].at[c][c];
+            }
+            continue;
+        }
+        UNROLLED(c, 0, TILE) {
+            UNROLLED(r, c, TILE) UNROLLED(k, 0, c) sum[c][r] -= sum[k][r] * sum[k][c];
+            double roots[LANES];
+            lanes root = sum[c][c];
+            memcpy(roots, &root, sizeof root);
+#pragma GCC unroll 1
+            for (int lane = 0; lane < LANES; lane++)
+                roots[lane] = 1 / sqrt(roots[lane]);
+            memcpy(&root, roots, sizeof root);
+            row[j].at[c][c] = root;
+            UNROLLED(r, c + 1, TILE) row[j].at[c][r] = sum[c][r] *= root;
+        }
+    }
+}
+
+/* Overwrite x with the solution. A matrix that is not positive definite gives NaN. */
+HELPER void factor_and_solve(const Band *band, const Pattern *pattern, const lanes *stencil,
+                             Tile *factor, lanes *x)
+{
+    const lanes zero = {0};
+    for (index_t block = 0, k = 0; block < band->blocks; block++) {
+        Tile *row = tiles_of(factor, band, block);
+        lanes *slots = (lanes *)(factor + block * band->width), *own = x + block * TILE, sum[TILE];
+        for (index_t j = pattern->first[block]; j <= block; j++)
+            UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) row[j].at[c][r] = zero;
+        for (; k < pattern->end[block]; k++)
+            slots[pattern->slot[k]] = stencil[pattern->entry[k]];
+        for (index_t r = band->unknowns - block * TILE; r < TILE; r++) {
+            row[block].at[r][r] = zero + 1; /* the rows that fill up the last tile */
+            own[r] = zero;
+        }
+        factor_row(factor, band, pattern->first, block);
+        UNROLLED(r, 0, TILE) sum[r] = own[r];
+        for (index_t j = pattern->first[block]; j < block; j++)
+            UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) sum[r] -= row[j].at[c][r] * x[j * TILE + c];
+        UNROLLED(r, 0, TILE) {
+            UNROLLED(c, 0, r) sum[r] -= row[block].at[c][r] * sum[c];
+            own[r] = sum[r] *= row[block].at[r][r];
+        }
+    }
+    for (index_t block = band->blocks - 1; block >= 0; block--) {
+        const Tile *row = tiles_of(factor, band, block);
+        lanes *own = x + block * TILE;
+        for (int c = TILE - 1; c >= 0; c--) {
+            for (int r = c + 1; r < TILE; r++)
+                own[c] -= row[block].at[c][r] * own[r];
+            own[c] *= row[block].at[c][c];
+        }
+        for (index_t j = pattern->first[block]; j < block; j++)
+            UNROLLED(c, 0, TILE) {
+                lanes sum = x[j * TILE + c];
+                UNROLLED(r, 0, TILE) sum -= row[j].at[c][r] * own[r];
+                x[j * TILE + c] = sum;
+            }
+    }
+}
+
+/* Rows of `size` values, of which there may be one for all samples. */
+typedef struct {
+    double *data;
+    index_t rows;
+} Batch;
+
+/* Lanes beyond the last sample repeat it. */
+HELPER void gather(Batch batch, index_t start, index_t size, lanes *out)
+{
+    const double *rows[LANES];
+    for (int lane = 0; lane < LANES; lane++)
+        rows[lane] = batch.data + LEAST(start + lane, batch.rows - 1) * size;
+    for (index_t i = 0; i < size; i++)
+        out[i] = (lanes){rows[0][i], rows[1][i], rows[2][i], rows[3][i],
+                         rows[4][i], rows[5][i], rows[6][i], rows[7][i]};
+}
+
+HELPER void scatter(const lanes *in, index_t start, index_t size, Batch batch)
+{
+    for (int lane = 0; lane < LEAST(LANES, batch.rows - start); lane++)
+        for (index_t i = 0; i < size; i++)
+            batch.data[(start + lane) * size + i] = in[i][lane];
+}
+
+/* The scratch space of solve_batch, in lanes. */
+static index_t batch_space(const Mesh *mesh, const Band *band)
+{
+    return ASSEMBLY_ROWS * assembly_row(mesh) + mesh->size
+           + ((1 << mesh->box.ndim) + 3) * mesh->box.size
+           + band->blocks * (TILE + band->width * TILE * TILE);
+}
+
+/* Solve every sample. errors receives each one's squared residual over the squared size of its
+   terms. `lift` and `reactions` may have no rows. */
+KERNEL void solve_batch(const Mesh *mesh, const Band *band, const Pattern *pattern, Batch a,
+                        Batch load, Batch lift, Batch solutions, Batch reactions, Batch errors,
+                        lanes *work)
+{
+    const Box *box = &mesh->box;
+    const index_t size = box->size;
+    const Range all = {{0, 0, 0}, {box->m[0], box->m[1], box->m[2]}};
+    const lanes zero = {0};
+    lanes *points = work + ASSEMBLY_ROWS * assembly_row(mesh), *stencil = points + mesh->size;
+    lanes *u = stencil + (size << box->ndim), *r = u + size, *rhs = r + size, *x = rhs + size;
+    Tile *factor = (Tile *)(x + band->blocks * TILE);
+    memset(work, 0, (points - work) * sizeof *work);
+    memset(u, 0, size * sizeof *u);
+    double largest_lift = 0;
+    for (index_t i = 0; i < lift.rows * size; i++)
+        largest_lift = MOST(largest_lift, fabs(lift.data[i]));
+    for (index_t start = 0; start < solutions.rows; start += LANES) {
+        gather(a, start, mesh->size, points);
+        assemble_lanes(mesh, points, stencil, size, work);
+        gather(load, start, size, r);
+        if (lift.rows) {
+            for (index_t i = 0; i < size; i++) {
+                u[i] = zero + lift.data[i];
+                rhs[i] = r[i];
+            }
+            subtract_product(box, &band->free, stencil, u, rhs);
+        }
+        for (index_t i = 0; i < band->unknowns; i++)
+            x[i] = (lift.rows ? rhs : r)[pattern->node[i]];
+        factor_and_solve(band, pattern, stencil, factor, x);
+        for (index_t i = 0; i < band->unknowns; i++)
+            u[pattern->node[i]] = x[i];
+        subtract_product(box, reactions.rows ? &all : &band->free, stencil, u, r);
+        lanes residual = zero, terms = zero + 1e-300;
+        for (index_t i = 0; i < band->unknowns; i++) {
+            index_t node = pattern->node[i];
+            lanes term = stencil[node] * x[i], lifted = stencil[node] * largest_lift;
+            residual += r[node] * r[node];
+            terms += term * term + lifted * lifted;
+        }
+        residual /= terms;
+        scatter(&residual, start, 1, errors);
+        scatter(u, start, size, solutions);
+        scatter(r, start, size, reactions);
+    }
+}

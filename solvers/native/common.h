@@ -1,0 +1,87 @@
+/* What the kernels share. q1.py describes the layout of a stencil. */
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+/* Each KERNEL is compiled for several instruction sets, and the loader picks one: a build on a
+   login node runs on every compute node. Helpers are inlined, so that they are compiled likewise. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__INTEL_COMPILER) \
+    && !defined(__NVCOMPILER) && !defined(CMLMC_ONE_TARGET)
+#define KERNEL __attribute__((target_clones("avx512f", "fma", "default"))) static
+#else
+#define KERNEL static
+#endif
+#define HELPER __attribute__((always_inline)) static inline
+
+#define LEAST(a, b) ((a) < (b) ? (a) : (b))
+#define MOST(a, b) ((a) > (b) ? (a) : (b))
+
+typedef ptrdiff_t index_t;
+
+/* One value of each of eight samples. */
+enum { LANES = 8 };
+typedef double lanes __attribute__((vector_size(LANES * sizeof(double))));
+
+/* A box of nodes. One of fewer than three axes has leading axes of one node. */
+typedef struct {
+    int ndim;
+    index_t m[3];
+    index_t size;
+} Box;
+
+/* The nodes off the Dirichlet faces: from lo up to hi along each axis. */
+typedef struct {
+    index_t lo[3], hi[3];
+} Range;
+
+/* Where a coefficient is given: at `step` points per cell and axis, 2 (Gauss) or 1 (centre). */
+typedef struct {
+    Box box;
+    int step;
+    double h[3];
+    index_t points[3];
+    index_t size;
+} Mesh;
+
+/* A hat function's values at the two Gauss points of a cell. */
+#define NEAR 0.78867513459481288225
+#define FAR 0.21132486540518711775
+
+/* How the four Gauss points around a node enter its 1-D mass and stiffness entries, and how the
+   last two enter those of the edge that follows it. */
+typedef struct {
+    index_t at[4];
+    double mass[4], stiffness[2], edge_mass, edge_stiffness;
+} Weights;
+
+HELPER Weights weights_at(const Mesh *mesh, int axis, index_t node)
+{
+    index_t cells = mesh->box.m[axis] - 1, step = mesh->step;
+    if (cells == 0)
+        return (Weights){{0, 0, 0, 0}, {0, 0, 1, 0}, {0, 0}, 0, 0};
+    double h = mesh->h[axis], before = node > 0, after = node < cells;
+    double near = NEAR * NEAR * h / 2, far = FAR * FAR * h / 2, slope = 0.5 / h;
+    index_t first = step * MOST(node - 1, 0), second = step * LEAST(node, cells - 1);
+    return (Weights){{first, first + step - 1, second, second + step - 1},
+                     {before * far, before * near, after * near, after * far},
+                     {before * slope, after * slope},
+                     after * NEAR * FAR * h / 2,
+                     -after * slope};
+}
+
+/* The rows of scratch space that assembly takes, each of this length. */
+enum { ASSEMBLY_ROWS = 16 };
+HELPER index_t assembly_row(const Mesh *mesh) { return (mesh->points[2] + 23) / 8 * 8; }
+
+HELPER int positive_and_finite(const double *a, index_t size)
+{
+    uint64_t bad = 0;
+    for (index_t i = 0; i < size; i++) {
+        uint64_t bits; /* as integers, these doubles are one interval, and the loop vectorises */
+        memcpy(&bits, a + i, sizeof bits);
+        bad |= (bits - 1) | (bits + (UINT64_C(1) << 52)) | bits;
+    }
+    return !(bad >> 63);
+}
