@@ -7,6 +7,7 @@ import os
 import re
 import traceback
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -139,7 +140,7 @@ def _python_model(path: Path, name: str | None) -> Any:
         for key, value in vars(module).items()
         if not key.startswith("_")
         and (not inspect.isroutine(value) or value.__module__ == module.__name__)
-        and not isinstance(value, np.ufunc)
+        and not isinstance(value, np.ufunc | ModuleType)
         and not _fault(value)
     ]
     if not name:

@@ -110,7 +110,7 @@ class SDEProblem:
             raise InputError(
                 "correlation must be symmetric and positive semi-definite, with 1 on its diagonal"
             )
-        return (directions * np.sqrt(np.maximum(weights, 0))).T[::-1].copy()
+        return (directions * np.sqrt(np.maximum(weights, 0)))[:, ::-1].copy()
 
     def with_scheme(self, scheme: str) -> SDEProblem:
         """Return this problem under another scheme, to which the declared rates do not carry."""
@@ -166,9 +166,7 @@ class SDEProblem:
         block = max(1, min(_STATE_BLOCK // self._start.size, _BRIDGE_BLOCK // dimension))
         pairs = []
         for first in range(0, max(len(normals), 1), block):
-            by_time = (
-                normals[first : first + block].reshape(-1, steps, self._motions).swapaxes(0, 1)
-            )
+            by_time = normals[first : first + block].T.reshape(steps, self._motions, -1)
             increments = bridge_increments(np.ascontiguousarray(by_time), self.end_time / steps)
             pairs.append(self._pair(level, [increments]))
         return _join(pairs)
@@ -182,7 +180,7 @@ class SDEProblem:
         per_coarse_step = self.refinement * max(paths, 1) * self._motions
         stride = self.refinement * max(1, _STATE_BLOCK // per_coarse_step)
         for first in range(0, steps, stride):
-            increments = rng.standard_normal((min(stride, steps - first), paths, self._motions))
+            increments = rng.standard_normal((min(stride, steps - first), self._motions, paths))
             increments *= (self.end_time / steps) ** 0.5
             yield increments
 
@@ -191,9 +189,9 @@ class SDEProblem:
         coarse = _Paths(self, self._steps(level - 1)) if level else None
         for block in increments:
             if self._mixing is not None:
-                block = block @ self._mixing
-            if self._start.ndim == 1:
-                block = block[..., 0]
+                block = self._mixing @ block
+            # With the paths last in memory, NumPy's inner loops run over them.
+            block = block[:, 0] if self._start.ndim == 1 else block.swapaxes(1, 2)
             fine.advance(block)
             if coarse:
                 summed = block[:: self.refinement] + block[1 :: self.refinement]
@@ -228,11 +226,11 @@ class _Paths:
             if self.taken < 2:  # the first step has a single path, so only the second shows all
                 _check_shape("drift", a, u.shape)
                 _check_shape("diffusion", b, u.shape + dw.shape[1:] * matrix_noise)
+            a, b = np.asarray(a), np.asarray(b)
             if problem.scheme == "milstein":
-                b = np.asarray(b)[..., 0] if matrix_noise and np.ndim(b) else b
+                b = b[..., 0] if matrix_noise and b.ndim else b
                 half = self._half_slope(t, u, b)
-                new = (half * dw + b) * dw
-                new += (a - half) * h + u
+                new = (half * dw + b) * dw + ((a - half) * h + u)
             else:
                 new = _contract(b, dw, u.shape) if matrix_noise else b * dw
                 new += a * h + u
@@ -248,13 +246,13 @@ class _Paths:
             slope = problem.diffusion_derivative(t, u)
             if self.taken < 2:
                 _check_shape("diffusion_derivative", slope, u.shape)
-            return np.broadcast_to(0.5 * slope * b, u.shape)
+            return np.multiply(0.5, slope) * b
         # A quotient over the length of a typical increment keeps strong order 1.
         root = self.step**0.5
         moved = problem.diffusion(t, u + root * b)
         if problem.noise_dimension is not None and np.ndim(moved):
             moved = np.asarray(moved)[..., 0]
-        return np.broadcast_to((moved - b) * (0.5 / root), u.shape)
+        return (moved - b) * (0.5 / root)
 
     def payoff(self) -> Array:
         statistics = dict(self.tracked)

@@ -81,7 +81,7 @@ NONLINEAR = {
 )
 def test_milstein_has_strong_order_one(noise):
     model = SDEProblem(**NONLINEAR, **noise)
-    assert strong_rate(model, (3, 4, 5), 3000) == pytest.approx(2, abs=0.2)
+    assert strong_rate(model, (5, 6, 7), 4000) == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.parametrize("form", ["sample", "evaluate"])
