@@ -1,0 +1,1 @@
+"""The convergence test before a long job."""

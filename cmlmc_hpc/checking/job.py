@@ -1,0 +1,200 @@
+"""What every rank does to check a model."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from cmlmc_hpc.checking import findings
+from cmlmc_hpc.checking.findings import Findings, Prediction
+from cmlmc_hpc.checking.survey import Measurements, Scope, Survey
+from cmlmc_hpc.errors import CmlmcError, InputError
+from cmlmc_hpc.estimators.diagnostics import assess
+from cmlmc_hpc.estimators.records import Assessment, Goal, Hierarchy
+from cmlmc_hpc.estimators.settings import resolve
+from cmlmc_hpc.model import takes_normals
+from cmlmc_hpc.problems.checks import positive, whole
+from cmlmc_hpc.result import Result
+from cmlmc_hpc.runs.arguments import DEEPEST_LEVEL, Resources, declared
+from cmlmc_hpc.runs.controller import Observer
+from cmlmc_hpc.runs.job import Job
+from cmlmc_hpc.sampling.warm_runner import WarmRunner, Warmth
+from cmlmc_hpc.sampling.world import World
+
+SECONDS = 10.0
+_FEWEST_SAMPLES, _MOST_SAMPLES = 10, 10**6
+_FEWEST_POINTS, _MOST_POINTS = 4, 2**16
+_QMC_SHARE = 0.25  # of the time
+
+
+class Interrupted(CmlmcError):
+    """A signal ended the check."""
+
+    exit_status = 130
+
+
+def make_scope(seconds: float, levels: int | None, samples: int | None) -> Scope:
+    """Check the arguments that say how far a check goes."""
+    count = None if samples is None else whole("samples", samples, 2, 10**12)
+    deepest = None if levels is None else whole("levels", levels, 0, DEEPEST_LEVEL)
+    return Scope(
+        positive("time", seconds), count or _FEWEST_SAMPLES, count or _MOST_SAMPLES, deepest
+    )
+
+
+@dataclass(frozen=True)
+class CheckJob:
+    """The ranks of a check, what they may use, and who hears of its long rounds on rank 0."""
+
+    world: World
+    resources: Resources
+    tell: Callable[[str], None]
+
+    def check(self, model: Any, scope: Scope, **asked: Any) -> Findings:
+        """Survey a model. ``asked`` holds the tolerances, the confidence and the seed."""
+        began = time.monotonic()
+        has_tol = any(each is not None for each in (asked["tol"], asked["rel_tol"]))
+        has_tol = has_tol or declared(model, "tol") is not None
+        asked = asked if has_tol else asked | {"tol": 1.0}
+        share = _QMC_SHARE if takes_normals(model) else 0.0
+        first = replace(scope, seconds=(1 - share) * scope.seconds)
+        result, survey = self._survey(model, first, self.resources, asked)
+        if not result.levels or result.levels[0].drawn < 2:
+            raise InputError("the time was up before level 0 had two samples: raise --max-time")
+
+        second = None
+        if share and result.status != "stopped":
+            most = min(_MOST_POINTS, scope.most)
+            points = Scope(
+                share * scope.seconds,
+                min(_FEWEST_POINTS, most),
+                2 ** math.floor(math.log2(most)),
+                len(result.levels) - 1,
+                resolve().replicates or 0,
+            )
+            limit = self.resources.max_time
+            limit = limit and max(limit - (time.monotonic() - began), 1e-3)
+            asked |= {"method": "mlqmc", "seed": result.seed + 1}
+            ended, second = self._survey(
+                model, points, replace(self.resources, max_time=limit), asked
+            )
+            second = None if ended.status == "stopped" else second
+        return self.world.from_first(lambda: _conclude(model, result, survey, second, has_tol))
+
+    def _survey(
+        self, model: Any, scope: Scope, resources: Resources, asked: dict[str, Any]
+    ) -> tuple[Result, Survey]:
+        survey = Survey(scope, self.world.size, declared(model, "cost") is not None, self.tell)
+        runner = partial(WarmRunner, Warmth())
+        job = Job(self.world, resources, Observer(), steer=survey, make_runner=runner)
+        result = job.start(model, None, False, **asked)
+        if result.status == "stopped" and result.cause != "max_time":
+            raise Interrupted(f"the check was stopped by {result.cause}")
+        return result, survey
+
+
+def _conclude(
+    model: Any, result: Result, survey: Survey, second: Survey | None, has_tol: bool
+) -> Findings:
+    assert survey.seen is not None
+    state, fitting = survey.seen
+    # A bigger job may fit more levels than this one.
+    hierarchy = replace(fitting, max_level=declared(state.problem, "max_level", DEEPEST_LEVEL))
+    plain = Measurements.of(state)
+    quasi = Measurements.of(second.seen[0]) if second and second.seen else None
+    has_cost = declared(model, "cost") is not None
+    goal = state.request.goal
+    goal = goal if has_tol else replace(goal, tol=findings.natural_tolerance(plain))
+
+    def prediction(goal: Goal) -> Prediction:
+        costs = (
+            findings.predict(
+                found, hierarchy, (found or plain).timing(hierarchy, has_cost), goal, m
+            )
+            for found, m in ((plain, "cmlmc"), (quasi, "mlqmc"), (plain, "mc"))
+        )
+        return Prediction(goal.tol, goal.rel_tol, *costs)
+
+    looser, asked, tighter = (prediction(findings.scaled(goal, each)) for each in (10, 1, 0.1))
+    pays, advice = findings.qmc_advice(asked, tighter)
+    if not takes_normals(model):
+        advice = (
+            "MLQMC cannot be used: the model draws its own random inputs. "
+            "Give it dimension(level) and evaluate(level, normals)."
+        )
+    elif quasi is None:
+        advice = "MLQMC was not measured: the time was up."
+    fitted = assess(plain.moments, replace(hierarchy, rates=None))
+    faults = findings.faults_of(plain, hierarchy)
+    notes = _limits(result, asked, fitting, hierarchy)
+    notes += _declarations(plain, hierarchy, has_cost, goal, asked, fitted)
+    return Findings(
+        problem=result.problem,
+        seed=result.seed,
+        names=result.names,
+        ok=not faults,
+        faults=faults,
+        notes=tuple(notes),
+        levels=findings.level_findings(plain, quasi),
+        weak_rate=fitted.weak_rate,
+        strong_rate=fitted.strong_rate,
+        cost_rate=findings.cost_rate(plain, hierarchy.refinement),
+        declared_rates=hierarchy.rates,
+        confidence=goal.confidence,
+        core_hours=asked.cmlmc.core_hours if asked.cmlmc else math.nan,
+        predictions=(looser, asked, tighter),
+        mlqmc_pays=pays,
+        mlqmc_advice=advice,
+    )
+
+
+def _limits(result: Result, asked: Prediction, fitting: Hierarchy, full: Hierarchy) -> list[str]:
+    """Say what cut the check short, or would cut a run short."""
+    notes = []
+    if result.status == "stopped":
+        notes.append("the check was cut short by --max-time")
+    if result.cause == "memory":
+        notes.append(f"no deeper level was drawn: {result.message.partition(': ')[2]}")
+    if asked.cmlmc and (needed := len(asked.cmlmc.samples) - 1) > fitting.max_level:
+        notes.append(
+            f"the tolerance needs level {needed}, and this job has the memory for level "
+            f"{fitting.max_level} at most"
+        )
+    if not asked.cmlmc:
+        notes.append(f"no level up to the last, {full.max_level}, is seen to meet the tolerance")
+    return notes
+
+
+def _declarations(
+    plain: Measurements,
+    hierarchy: Hierarchy,
+    has_cost: bool,
+    goal: Goal,
+    asked: Prediction,
+    fitted: Assessment,
+) -> list[str]:
+    """Say where the model's own rates or costs would mislead a run."""
+    notes = []
+    pairs = zip(("q1", "q2"), (fitted.weak_rate, fitted.strong_rate), strict=True)
+    for (name, rates), given in zip(pairs, hierarchy.rates or (), strict=False):
+        if rates.min() < 0.6 * given:
+            notes.append(
+                f"the model declares {name} = {given:g}, but these levels show {rates.min():.2g}; "
+                "if deeper ones do too, run with --rates fit"
+            )
+    timing = plain.timing(hierarchy, has_cost)
+    timed = findings.predict(plain, replace(hierarchy, cost=timing), timing, goal, "cmlmc")
+    if (
+        timed
+        and asked.cmlmc
+        and (gain := asked.cmlmc.core_hours / timed.core_hours) > findings.PAYS
+    ):
+        notes.append(
+            f"the {'declared' if has_cost else 'assumed'} costs do not follow the measured times: "
+            f"--cost measured would be {gain:.1f} times quicker"
+        )
+    return notes

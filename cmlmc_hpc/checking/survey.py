@@ -1,0 +1,130 @@
+"""Draw and time samples on as many levels as a short time allows."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlmc_hpc.estimators.moments import Moments
+from cmlmc_hpc.estimators.records import Decision, Hierarchy, Plan
+from cmlmc_hpc.model import Array
+from cmlmc_hpc.runs.costs import extend
+from cmlmc_hpc.runs.state import RunState
+
+FEWEST_LEVELS = 3  # two level differences give a rate
+_FIRST_SAMPLES = 2
+_GROWTH = 32  # of a level's samples in one round, as a small round overstates their cost
+_NEW_LEVEL_SHARE = 0.4  # of the time
+_FINEST_MESH = 256  # times finer than level 0
+
+
+@dataclass(frozen=True)
+class Scope:
+    """How far a survey goes: the seconds it aims at, and the samples on each level.
+
+    Without ``deepest``, the time decides the levels.
+    """
+
+    seconds: float
+    fewest: int
+    most: int
+    deepest: int | None = None
+    replicates: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The moments of each level, and the core-seconds of one of its samples."""
+
+    moments: tuple[Moments, ...]
+    seconds: tuple[float, ...]
+
+    @classmethod
+    def of(cls, state: RunState) -> Measurements:
+        """Take the levels down to the first that lacks the samples for a variance."""
+        moments, seconds = [], []
+        for level in range(state.depth):
+            if (merged := state.moments(*state.tallies(level))).count < 2:
+                break
+            # The biggest round says most: small ones are all overhead.
+            best = max(state.tallies(level), key=lambda tally: tally.count)
+            moments.append(merged)
+            seconds.append(max(best.seconds / best.count, 1e-10))
+        return cls(tuple(moments), tuple(seconds))
+
+    def timing(self, hierarchy: Hierarchy, declared: bool) -> Callable[[int], float]:
+        """Return a sample's core-seconds on any level. Declared costs say how they go on."""
+        last, beta = len(self.seconds) - 1, hierarchy.refinement
+        # Overheads flatten the first levels, and must not make the deep ones look cheap.
+        after = max(extend(self.seconds, beta)(last + 1), self.seconds[last] * beta)
+        timed = extend([*self.seconds, after], beta)
+        if not declared:
+            return timed
+        unit = self.seconds[last] / hierarchy.cost(last)
+        return lambda level: timed(level) if level <= last else unit * hierarchy.cost(level)
+
+
+class Survey:
+    """Steers a run by the clock: first down the levels, then to about equal time on each."""
+
+    def __init__(self, scope: Scope, cores: int, declared: bool, tell: Callable[[str], None]):
+        self._scope, self._cores, self._declared, self._tell = scope, cores, declared, tell
+        self._ends = time.monotonic() + scope.seconds
+        self.seen: tuple[RunState, Hierarchy] | None = None
+
+    def __call__(self, state: RunState, hierarchy: Hierarchy) -> Decision:
+        self.seen = state, hierarchy
+        scope, found = self._scope, Measurements.of(state)
+        drawn = np.array([each.count for each in found.moments], dtype=float)
+        wanted = scope.deepest
+        if wanted is None:
+            wanted = max(round(math.log(_FINEST_MESH, hierarchy.refinement)), FEWEST_LEVELS)
+        deepest = min(wanted, hierarchy.max_level)
+
+        if scope.deepest is not None and scope.fewest == scope.most:
+            # Nothing is left to the clock, so the seed fixes every sample.
+            new = [] if len(drawn) else [scope.most] * (deepest + 1)
+        elif len(drawn) <= deepest and self._goes_deeper(found, hierarchy):
+            new = [0] * len(drawn) + [_FIRST_SAMPLES]
+        else:
+            new = [int(count) for count in self._more(drawn, np.array(found.seconds))]
+
+        if any(new):
+            if len(drawn):
+                each = found.timing(hierarchy, self._declared)
+                self._announce(new, sum(count * each(level) for level, count in enumerate(new)))
+            return Decision(None, Plan(tuple(new), replicates=scope.replicates))
+        if len(drawn) - 1 == hierarchy.max_level < wanted:
+            return Decision(None, None, cause="max_level")
+        return Decision(None, None)
+
+    def _goes_deeper(self, found: Measurements, hierarchy: Hierarchy) -> bool:
+        scope, level = self._scope, len(found.moments)
+        if scope.deepest is not None or level < FEWEST_LEVELS:
+            return True
+        # However many ranks there are, a set-up and two rounds come one after the other.
+        turns = max(scope.fewest / self._cores, 3)
+        needed = turns * found.timing(hierarchy, self._declared)(level)
+        return needed <= min(_NEW_LEVEL_SHARE * scope.seconds, self._ends - time.monotonic())
+
+    def _more(self, drawn: Array, seconds: Array) -> Array:
+        """Return the new samples that give the levels equal shares of the time that is left."""
+        scope = self._scope
+        left = (self._ends - time.monotonic()) * self._cores
+        shares = scope.seconds * self._cores * np.geomspace(1e-4, 1, 100)[:, None]
+        counts = np.floor(np.clip(shares / seconds, scope.fewest, scope.most))
+        if scope.replicates:
+            counts = 2 ** np.floor(np.log2(counts))
+        counts = np.maximum(counts, drawn)
+        target = counts[max(np.count_nonzero((counts - drawn) @ seconds <= left) - 1, 0)]
+        worthwhile = (target > 1.25 * drawn) | (drawn < scope.fewest)
+        return np.where(worthwhile, np.minimum(target, _GROWTH * drawn) - drawn, 0)
+
+    def _announce(self, new: list[int], core_seconds: float) -> None:
+        if (seconds := core_seconds / min(self._cores, sum(new))) > 1:
+            deepest = max(level for level, count in enumerate(new) if count)
+            self._tell(f"drawing {sum(new):,} samples, to level {deepest}: about {seconds:.0f} s")
