@@ -1,0 +1,1 @@
+"""Repeated runs over tolerances and methods."""

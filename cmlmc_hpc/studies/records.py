@@ -1,0 +1,111 @@
+"""All that a study knows: what it is to run, and what has finished."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from cmlmc_hpc.model import Array
+from cmlmc_hpc.runs.state import Problem
+
+# One number for all quantities, or one for each.
+Tolerance = tuple[float, ...]
+
+
+class Task(NamedTuple):
+    """One run of a study."""
+
+    variant: str
+    tolerance: Tolerance
+    repeat: int
+
+
+@dataclass(frozen=True)
+class Design:
+    """The runs of a study. ``shared`` holds the arguments of ``make_request`` common to all.
+
+    The tolerances come loosest first. ``reference`` is E[g], which no run gets to see.
+    """
+
+    variants: tuple[str, ...]
+    tolerances: tuple[Tolerance, ...]
+    repeats: int
+    seed: int
+    shared: dict[str, Any]
+    reference: tuple[float, ...] | None
+
+    @property
+    def size(self) -> int:
+        return len(self.variants) * len(self.tolerances) * self.repeats
+
+    def tasks(self) -> Iterator[Task]:
+        """Yield the runs repeat by repeat, so that a stopped study is even, and long ones first."""
+        for repeat in range(self.repeats):
+            for tolerance in reversed(self.tolerances):
+                for variant in self.variants:
+                    yield Task(variant, tolerance, repeat)
+
+    def holds(self, task: Task) -> bool:
+        listed = task.variant in self.variants and task.tolerance in self.tolerances
+        return listed and task.repeat < self.repeats
+
+    def seed_of(self, task: Task) -> int:
+        """Return a run's own seed. It does not depend on the other runs, so a study can grow."""
+        key = repr((self.seed, *task)).encode()
+        return int.from_bytes(hashlib.sha256(key).digest()[:6], "big")
+
+
+@dataclass(frozen=True)
+class Variant:
+    """What a variant's label came to. ``parameters`` are the resolved ``Settings``."""
+
+    method: str
+    solver: str | None
+    scheme: str | None
+    rates: list[float] | None
+    parameters: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A finished run, which met its tolerance unless it has a ``cause``.
+
+    The arrays hold one entry per quantity. ``theta`` is the last iteration's, ``cost_rate`` is γ
+    between the two deepest levels, and ``seconds`` is the run time without the levels' set-up.
+    """
+
+    value: Array
+    error: Array
+    bias: Array
+    theta: Array
+    weak_rate: Array
+    strong_rate: Array
+    cost_rate: float
+    samples: tuple[int, ...]
+    work: float
+    seconds: float
+    cause: str
+    message: str
+
+
+@dataclass
+class Study:
+    """A study. ``probe`` holds a few samples, by which a changed model is known.
+
+    ``status`` is "running", "complete", "stopped" or "failed".
+    """
+
+    problem: Problem
+    design: Design
+    variants: dict[str, Variant]
+    probe: Array
+    petsc_options: str = ""
+    trials: dict[Task, Trial] = field(default_factory=dict)
+    status: str = "running"
+    message: str = ""
+
+    @property
+    def quantities(self) -> int:
+        return self.probe.shape[-1]
