@@ -1,0 +1,102 @@
+"""What all figures share: their style, and their way to PNG or PDF without a display."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from cmlmc_hpc.model import Array
+
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+COLOURS = ("#0072B2", "#56B4E9", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#999933", "#555555")
+MARKERS = "osD^v<>Pph"
+ALARM = "#CC0000"
+GUIDE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+_STYLE = {
+    "font.size": 9,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#E4E4E4",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.markersize": 4.5,
+    "lines.linewidth": 1.3,
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    """One figure. ``name`` goes into its file's name, and ``caption`` says how to read it."""
+
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[Axes], None]
+
+
+def plain(text: str) -> str:
+    """Return a short label that matplotlib shows as it is, and never as a formula."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return (text if len(text) <= 60 else f"{text[:28]}…{text[-28:]}").replace("$", r"\$")
+
+
+def look(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def visible(values: Any) -> Array:
+    """Return the sizes of values, with NaN for those that a logarithmic axis cannot show."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    return np.where((sizes > 0) & np.isfinite(sizes), sizes, np.nan)
+
+
+def logarithmic(axes: Axes) -> None:
+    """Give the y axis a logarithmic scale, or say that nothing drawn could show on one."""
+    if np.isfinite(axes.dataLim.minposy):
+        axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        if high > 10 * low:
+            axes.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.text(0.5, 0.5, "all zero, or not known yet", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw alike whatever the user's matplotlibrc says."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # A name in another script gets boxes in the figure, and is right in the page.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def render(chart: Chart, heading: str, form: str) -> bytes:
+    """Return a chart as "png" or "pdf"."""
+    with styled():
+        figure = Figure(figsize=(5.4, 4.2), layout="constrained")
+        axes = figure.add_subplot()
+        chart.draw(axes)
+        axes.set_title(f"{plain(chart.title)}\n{plain(heading)}", loc="left", fontsize=9)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(loc="upper center", bbox_to_anchor=(0.45, -0.16), ncol=2)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=form, dpi=150)
+    return buffer.getvalue()
