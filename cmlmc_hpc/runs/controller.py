@@ -133,16 +133,19 @@ class Controller:
         state.status = "unreachable" if decision.cause else "converged"
         state.cause, state.message = decision.cause, decision.message
 
-    def _decide(self) -> Decision:
-        state, problem, request = self._state, self._state.problem, self._state.request
-        hierarchy = Hierarchy(
-            cost=cost_model(state),
+    def _hierarchy(self) -> Hierarchy:
+        problem = self._state.problem
+        return Hierarchy(
+            cost=cost_model(self._state),
             max_level=len(self._placement.group_sizes) - 1,
-            rates=request.rates,
+            rates=self._state.request.rates,
             refinement=problem.refinement,
             mesh_size=problem.mesh_size,
             exact=problem.max_level == 0,
         )
+
+    def _decide(self) -> Decision:
+        state, hierarchy = self._state, self._hierarchy()
         decision = self._steer(state, hierarchy)
         if state.iterations:
             state.iterations[-1].assessment = decision.assessment
@@ -153,6 +156,18 @@ class Controller:
             return replace(decision, cause="memory", message=message)
         return decision
 
+    def _assess_unfinished(self) -> None:
+        """Give a stopped run the benefit of its last iteration, which may hold most of its work."""
+        state = self._state
+        earlier, pooled = state.assessment, state.request.settings.reuse_samples
+        if earlier is None or state.iterations[-1].complete or self._steer is not by_method:
+            return
+        # Fresh samples and quasi-random points make sense only in whole plans.
+        if pooled and state.request.method == "cmlmc":
+            found = by_method(state.cut_short(), self._hierarchy()).assessment
+            if found and (found.error <= earlier.error).all():
+                state.iterations[-1].assessment = found
+
     def _conclude(self, reason: BaseException | None) -> BaseException | None:
         """Note why the run ends, and save it. Return the failure, if it is one."""
         state, failure = self._state, None
@@ -160,6 +175,7 @@ class Controller:
             state.status, state.cause = "stopped", str(reason)
             by = "the time limit" if state.cause == "max_time" else state.cause
             state.message = f"stopped by {by} before the tolerance was met"
+            self._assess_unfinished()
         elif reason is not None:
             failure = reason
             state.status, state.cause, state.message = "failed", "error", str(portable(reason, 0))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cmlmc_hpc.errors import ModelError
@@ -111,6 +111,17 @@ class RunState:
             for each in self.iterations
             if each.complete
         ]
+
+    def cut_short(self) -> RunState:
+        """Return a copy in which the last iteration asked for no more than it has merged."""
+        last = self.iterations[-1]
+        tallies = []
+        for level, tally in enumerate(last.tallies):
+            if not any(each.count for each in self.tallies(level)):
+                break  # a telescoping sum cannot skip a level
+            tallies.append(replace(tally, span=replace(tally.span, samples=tally.count)))
+        plan = replace(last.plan, samples=tuple(tally.count for tally in tallies))
+        return replace(self, iterations=[*self.iterations[:-1], Iteration(plan, tallies)])
 
     def moments(self, *tallies: Tally) -> Moments:
         """Merge the moments of these tallies."""

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -66,6 +67,7 @@ class Cluster:
         def ended():
             state = self.field(job, "State")
             if state == "PENDING":
+                time.sleep(1.5)  # a start in the second of the requeue gets a revoked credential
                 self("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
             return state in ("COMPLETED", "FAILED", "CANCELLED") and state
 

@@ -123,3 +123,24 @@ def test_a_model_with_its_own_generator_can_be_resumed(tmp_path):
 
     estimate(stateful, 0.05, seed=1, output=tmp_path / "run.h5")
     assert resume(tmp_path / "run.h5", stateful, tol=0.02).converged
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_stop_late_in_an_iteration_reports_what_it_has_drawn(tmp_path):
+    counting = Paced()
+    whole = estimate(counting, 0.005, seed=1)
+
+    class Interrupted(Paced):
+        def sample(self, level, count, rng):
+            if self.drawn > 0.8 * counting.drawn:
+                os.kill(os.getpid(), signal.SIGUSR1)
+            return super().sample(level, count, rng)
+
+    with pytest.raises(Stopped) as caught:
+        estimate(Interrupted(), 0.005, seed=1, output=tmp_path / "run.h5")
+    stopped = caught.value.result
+    assert stopped == load_result(tmp_path / "run.h5")
+    assert sum(stopped.samples) > 0.8 * counting.drawn
+    with h5py.File(tmp_path / "run.h5") as file:
+        assert whole.error < stopped.error < file["iterations/error"][-2, 0]
+    assert resume(tmp_path / "run.h5", Paced()) == whole
