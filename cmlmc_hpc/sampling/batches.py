@@ -5,6 +5,7 @@ Nothing here depends on the number of ranks or on a clock, so a seed fixes every
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,9 +14,9 @@ import numpy as np
 
 # The most samples in one call of a model: it keeps the arrays in cache.
 CALL_LIMIT = 32768
-# Past this many batches in a round, batches grow instead, so that the master keeps up.
-ROUND_BATCHES = 32768
-# ... but only to this many calls, since a kill loses the batches under way.
+# A round of more calls than this has batches of several calls, so that the master keeps up.
+MANY_CALLS = 3000
+# The most calls in a batch, since a kill loses the batches under way.
 MOST_CALLS = 64
 
 
@@ -66,19 +67,18 @@ def cut(
     Work is counted in level-0 samples. ``batch_size`` is the model's own limit in that unit.
     """
     weights = [cost / costs[0] for cost in costs]
-    total = sum(count * weight for count, weight in zip(samples, weights, strict=True))
-    if batch_size:
-        limit = float(batch_size)
-        work = max(total / 256, limit / 32)
-    else:
-        # A sample may take nanoseconds or hours: let the batches' number and size both grow.
-        limit = float(CALL_LIMIT)
-        work = total ** (2 / 3) / 2
-    work = max(min(work, limit), min(total / ROUND_BATCHES, MOST_CALLS * limit))
+    shares = [count * weight for count, weight in zip(samples, weights, strict=True)]
+    total, limit = sum(shares), batch_size or CALL_LIMIT
+    # Unless the model tells, a sample may take nanoseconds or hours: batches then grow in
+    # both number and size.
+    work = min(limit, max(total / 256, limit / 32) if batch_size else total ** (2 / 3) / 2)
+    calls = min(math.sqrt(total / limit / MANY_CALLS), MOST_CALLS)
 
     sizes = []
-    for count, weight in zip(samples, weights, strict=True):
-        batches = -(-count // max(1, int(work / weight)))
+    for count, weight, share in zip(samples, weights, shares, strict=True):
+        # The lesser levels' batches stay shorter, and so even out the end of the round.
+        growth = max(1.0, calls if share == max(shares) else calls / 4)
+        batches = -(-count // max(1, int(growth * work / weight)))
         size = -(-count // batches) if count else 1
         sizes.append((size, max(1, min(size, int(limit / max(weight, 1)), CALL_LIMIT))))
     return sizes

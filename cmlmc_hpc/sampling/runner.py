@@ -34,6 +34,25 @@ class Outcome(NamedTuple):
     raw: Array | None
     counts: dict[str, int]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Unpickling five small arrays would be a third of the master's time per batch.
+        m = self.moments
+        packed = np.concatenate([m.mean, m.m2, m.m3, m.m4, m.replicate_sums])
+        return _unpack, (
+            self.level,
+            self.serial,
+            m.count,
+            packed.shape,
+            packed.tobytes(),
+            *self[3:],
+        )
+
+
+def _unpack(level: int, serial: int, count: int, shape: Any, packed: bytes, *rest: Any) -> Outcome:
+    rows: Array = np.ndarray(shape, buffer=packed)
+    moments = Moments(count, rows[:3], rows[3:6], rows[6:9], rows[9:12], rows[12:])
+    return Outcome(level, serial, moments, *rest)
+
 
 class BatchError(ModelError):
     """A batch failed. It carries text alone, since a model's exception may not pickle."""
