@@ -6,10 +6,10 @@ ifeq ($(shell id -u),0)
 export OMPI_ALLOW_RUN_AS_ROOT = 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 endif
-run: export OMPI_MCA_rmaps_base_oversubscribe = 1
-run: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+run test-install: export OMPI_MCA_rmaps_base_oversubscribe = 1
+run test-install: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: setup run test lint setup-mpich test-mpich
+.PHONY: setup run test test-install lint setup-mpich test-mpich
 
 setup:
 	@bash scripts/setup.sh
@@ -21,6 +21,9 @@ run: setup
 
 test: setup
 	.venv/bin/python -m pytest
+
+test-install: setup
+	@bash scripts/check-install.sh
 
 lint: setup
 	.venv/bin/ruff check .
