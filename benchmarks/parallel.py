@@ -1,0 +1,23 @@
+"""Two ranks against one process, from the command's start to its exit, with a file.
+
+python benchmarks/parallel.py [PROBLEM] [TOL] [REPEATS]
+"""
+
+import sys
+import tempfile
+
+from timing import timed_run
+
+
+def main(problem: str = "ex1", tol: str = "3e-4", repeats: str = "3") -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        words = [problem, "--tol", tol, "--seed", 1, "--out", f"{folder}/run.h5", "--force"]
+        for _ in range(int(repeats)):
+            one, two = timed_run(words), timed_run(words, ranks=2)
+            assert one["value"] == two["value"]
+            ratio = one["wall"] / two["wall"]
+            print(f"one process {one['wall']:.1f} s, two ranks {two['wall']:.1f} s: {ratio:.2f}x")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
