@@ -21,8 +21,8 @@ from cmlmc_hpc.version import VERSION
 # Each is a module with configure(parser) and run(arguments, world) -> exit status.
 COMMANDS = {
     "run": "estimate E[g] to a tolerance",
-    "resume": "continue a run, or take it to a smaller tolerance",
-    "show": "print the result in a run's file",
+    "resume": "continue a run or a study, or take a run to a smaller tolerance",
+    "show": "print the result in a file",
     "check": "test a problem's convergence and predict its cost",
     "study": "repeat runs over tolerances and methods",
     "report": "draw the figures of a run or a study",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import re
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from cmlmc_hpc.estimators.methods import METHODS
@@ -139,6 +140,13 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
 def resources_from(arguments: argparse.Namespace) -> Resources:
     groups = dict(arguments.group_size or ())
     return make_resources(arguments.max_time, arguments.save_interval, arguments.memory, groups)
+
+
+def holds_study(arguments: argparse.Namespace, world: World) -> bool:
+    """Tell whether the command's file is a study, and not a run."""
+    from cmlmc_hpc.storage.tree import kind_of
+
+    return world.from_first(lambda: kind_of(Path(arguments.file))) == "study"
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

@@ -26,6 +26,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, world: World) -> int:
+    if options.holds_study(arguments, world):
+        from cmlmc_hpc.cli import study
+
+        return study.resume(arguments, world)
     with Console(arguments.file, arguments.json) as console:
         job = Job(world, options.resources_from(arguments), console)
         revise = partial(retarget, **options.limits_from(arguments))

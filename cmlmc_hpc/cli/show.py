@@ -17,6 +17,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, world: World) -> int:
+    if options.holds_study(arguments, world):
+        from cmlmc_hpc.cli import study
+
+        return study.show(arguments, world)
     result = world.from_first(lambda: load_result(arguments.file))
     if world.rank == 0:
         print(as_json(result) if arguments.json else as_table(result), flush=True)

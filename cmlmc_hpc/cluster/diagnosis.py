@@ -62,6 +62,7 @@ def diagnose() -> Iterator[Finding]:
         yield _own_launcher()
         return  # a child process would try to join this job
     yield from _petsc()
+    yield _kernels()
     yield from _mpi()
     yield Finding("SLURM", shutil.which("sbatch") or "not found; only `cmlmc submit` needs it")
 
@@ -88,6 +89,15 @@ def _petsc() -> Iterator[Finding]:
     else:
         remedy = "use --solver gmres, or a PETSc configured with --download-mumps"
         yield Finding("MUMPS", "not in this PETSc", remedy)
+
+
+def _kernels() -> Finding:
+    from cmlmc_hpc.solvers import kernels
+
+    if kernels.COMPILED:
+        return Finding("C kernels", "built")
+    remedy = "install a C compiler and Python's headers, then install cmlmc-hpc again"
+    return Finding("C kernels", "not built, so PDE samples take many times longer", remedy)
 
 
 def _mpi() -> Iterator[Finding]:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cmlmc_hpc.reporting.words import quantity_names
 from cmlmc_hpc.result import Result
 
 
@@ -52,12 +53,11 @@ def columns(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def as_table(result: Result) -> str:
     """Return the estimate, its error and the levels."""
-    quantities = np.size(result.value)
-    names = result.names or ([f"g[{q}]" for q in range(quantities)] if quantities > 1 else ["g"])
+    names = quantity_names(result.names, np.size(result.value))
     lines = [f"{result.problem}: {result.method}, seed {result.seed}"]
     for q, name in enumerate(names):
-        lines += ["", *_levels(result, q), ""] if result.levels else [""]
-        lines += _estimate(result, q, name)
+        lines += ["", *columns(level_rows(result, q)), ""] if result.levels else [""]
+        lines += estimate_lines(result, q, name)
     seconds = sum(level.seconds for level in result.levels)
     lines += ["", f"Work {result.work:.4g}; {seconds:.3g} core-seconds in {result.seconds:.3g} s."]
     if result.counts:
@@ -74,17 +74,19 @@ def _of(values: Any, q: int) -> float:
     return float(values[q] if np.ndim(values) else values)
 
 
-def _levels(result: Result, q: int) -> list[str]:
+def level_rows(result: Result, q: int) -> list[list[str]]:
+    """Return one quantity's table of levels, headings first."""
     rows = [["level", "samples", "drawn", "mean", "variance", "kurtosis", "cost", "seconds"]]
     for index, level in enumerate(result.levels):
         used = result.samples[index] if index < len(result.samples) else 0
         moments = [number(_of(each, q), ".3e") for each in (level.mean, level.variance)]
         rest = map(number, (_of(level.kurtosis, q), level.cost, level.seconds))
         rows.append([str(index), f"{used:,}", f"{level.drawn:,}", *moments, *rest])
-    return columns(rows)
+    return rows
 
 
-def _estimate(result: Result, q: int, name: str) -> list[str]:
+def estimate_lines(result: Result, q: int, name: str) -> list[str]:
+    """Return one quantity's estimate and rates."""
     if not result.samples:
         return [f"E[{name}]: no estimate yet"]
     asked = [] if result.tol is None else [f"{_of(result.tol, q):g}"]
