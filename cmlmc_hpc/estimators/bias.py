@@ -25,7 +25,7 @@ _LONGEST_TAIL = 1000.0  # levels' worth of bias if they do not: what is smaller 
 
 def _rate_prior(run: Run, deepest: int) -> tuple[Array, Array]:
     """Return the grid of q, and the prior mass of each point."""
-    given, settings = run.hierarchy.rates, run.settings
+    given, settings = run.hierarchy.rates, run.priors
     guess = given[0] if given else settings.weak_rate_guess
     positive = _RATES[1:]
     bell = np.exp(-0.5 * (np.log(positive / guess) / settings.weak_rate_spread) ** 2) / positive
@@ -36,7 +36,7 @@ def _rate_prior(run: Run, deepest: int) -> tuple[Array, Array]:
     trust = 0.6 if given else 0.0
     mass = np.append((1 - trust) * mass, trust)
     # The shallower the hierarchy, the likelier it is that its means have yet to reach their rate.
-    early = 0.5 * run.hierarchy.refinement ** (1 - deepest)
+    early = 0.25 * min(1, 2 * run.hierarchy.refinement ** (1 - deepest))
     slow = np.append(_WIDTHS[1:] * (positive <= max(0.6 * guess, positive[0])), 0)
     mass = (1 - early) * mass + early * slow / slow.sum()
     return np.append(_RATES, guess), np.append(_STALLED, mass)
@@ -50,7 +50,7 @@ def _tail_sum(decay: Array) -> Array:
 def _fastest_rate(run: Run, means: Array, errors: Array, fitted: float, strong: float) -> float:
     """Return the highest q1 to believe in when none is given. The deepest level comes first."""
     # |E G| ≤ √(E G²), so the variances vouch for q2 / 2. The tenth more is for the noise in q2.
-    vouched, guess = 0.55 * strong, run.settings.weak_rate_guess
+    vouched, guess = 0.55 * strong, run.priors.weak_rate_guess
     clear = means[np.abs(means) > 2 * errors][:4]
     one_sign = bool((clear > 0).all() or (clear < 0).all())
     # A change of sign, or a steep fall, may be two terms that cancel and leave a slow one.
@@ -76,7 +76,7 @@ class BiasModel:
     def __init__(self, run: Run, means: Array, errors: Array, strong_rate: float) -> None:
         self.deepest = len(means)
         # From here on, index 0 is the deepest level.
-        means, errors = (x[::-1][: run.settings.fit_levels + 1] for x in (means, errors))
+        means, errors = (x[::-1][: run.priors.fit_levels + 1] for x in (means, errors))
         self.unit = float((np.abs(means) + errors).max(initial=0.0))
         self.significant = bool((np.abs(means) > 3 * errors).any())
         self.rate, self.stalled = math.nan, 0.0
@@ -87,6 +87,7 @@ class BiasModel:
         rates, prior = _rate_prior(run, self.deepest)
         # Noise alone cannot refute that the means stall, so it must not be charged with it.
         prior[0] *= 1 if self.significant else 0.2
+        prior[0] *= self.deepest > 1  # nor can a single mean: a warning says so
         amplitudes, weights = _posterior(means, errors, beta**rates, prior)
         marginal = weights.sum(axis=1)
         self.rate = float(marginal @ rates)

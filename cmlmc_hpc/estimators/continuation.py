@@ -17,6 +17,7 @@ from cmlmc_hpc.model import Array
 _REHEARSAL = 3.0  # the last round but one aims at so many tolerances: a ninth of the work
 _LARGEST_BIAS = 0.9  # as a share of the tolerance
 _WORTH_A_LEVEL = 0.9  # a deeper hierarchy must cost less than this share, for each level more
+_LEAP = 20.0  # a round adds more than two levels only if their samples cost less than this more
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,14 @@ class _Option:
     work: float
 
 
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The samples on each level that a tolerance is likely to need, and the work still to pay."""
+
+    samples: tuple[int, ...]
+    work: float
+
+
 class Planner:
     """Chooses the next round's tolerance, levels and samples."""
 
@@ -36,7 +45,9 @@ class Planner:
         self.evidence, self.run = evidence, evidence.run
         run, known = self.run, self.run.levels.deepest
         self.shallowest = known if shallowest is None else shallowest
-        self.limit = max(known, min(known + run.settings.max_new_levels, run.hierarchy.max_level))
+        self.limit = min(known + run.settings.max_new_levels, evidence.reach)
+        while self.limit > known + 2 and run.costs(self.limit)[-1] > _LEAP * run.costs(known)[-1]:
+            self.limit -= 1
         # A relative tolerance is known only as well as the value: assume the easier end.
         value, error = np.abs(evidence.scheme.value), evidence.statistical_error
         self.vague = (value < 2 * error) & (run.tolerance(2 * error) > evidence.tolerance)
@@ -67,7 +78,7 @@ class Planner:
         shrunk = bias * np.minimum(1, ratio(tolerance, evidence.statistical_error, 1.0))
         return np.where(evidence.significant, bias, np.minimum(shrunk, 0.3 * tolerance))
 
-    def cheapest(self, tolerance: Array, probability: float, limit: int) -> _Option | None:
+    def _cheapest(self, tolerance: Array, probability: float, limit: int) -> _Option | None:
         """Search for L. Return None if the bias leaves no room on any level up to ``limit``."""
         best, best_score = None, math.inf
         for deepest in range(self.shallowest, limit + 1):
@@ -85,8 +96,8 @@ class Planner:
     def _toward(self, tolerance: Array, probability: float) -> _Option:
         """Plan for a tolerance, or for a step toward it if it lies too many levels down."""
         run, evidence, known = self.run, self.evidence, self.run.levels.deepest
-        horizon = max(known, min(self.limit + 2, run.hierarchy.max_level))
-        option = self.cheapest(tolerance, probability, horizon)
+        horizon = min(self.limit + 2, evidence.reach)
+        option = self._cheapest(tolerance, probability, horizon)
         if option and len(option.counts) <= self.limit + 1:
             return option
         if known == self.limit:
@@ -127,9 +138,11 @@ class Planner:
             return likely
         # Few samples are to come, so the bound on the bias will stay much as it is.
         safe = self._toward(tolerance, evidence.high)
+        # A dear top-up is taken in steps, as the bound may well fall on the way.
         if safe.work > 2 * run.spent and len(safe.counts) == len(likely.counts):
             target = np.maximum(evidence.statistical_error / 1.4, safe.theta * tolerance)
-            return self._option(len(safe.counts) - 1, target, 0 * target)
+            doubled = self._option(len(safe.counts) - 1, target, 0 * target)
+            return doubled if doubled.work else safe
         return safe
 
     def _within_budget(self, wanted: _Option) -> _Option | None:
@@ -139,7 +152,7 @@ class Planner:
         high = math.log(max(2.0, 2 * float((self.evidence.error / wanted.tolerance).max())))
         for _ in range(12):
             middle = (low + high) / 2
-            option = self.cheapest(wanted.tolerance * math.exp(middle), LIKELY, self.limit)
+            option = self._cheapest(wanted.tolerance * math.exp(middle), LIKELY, self.limit)
             if option and option.work <= self.run.budget:
                 best, high = option, middle
             else:
@@ -152,18 +165,17 @@ class Planner:
         option = self._toward(step * self.tolerance, LOW) if step > 1 else self._last_round()
         if not option.work:
             # The forecast and the error estimate disagree. More samples settle it.
-            target = np.maximum(self.evidence.statistical_error / 1.2, 1e-3 * self.tolerance)
-            option = self._option(run.levels.deepest, target, 0 * target)
+            floor = np.ceil(1.25 * run.levels.count[:, 0])
+            tolerance = np.maximum(self.evidence.error, self.tolerance)
+            option = self._option(run.levels.deepest, tolerance, 0 * tolerance, floor)
         if option.work > run.budget:
             option = self._within_budget(option) or option
         return run.plan(option.counts, option.tolerance, option.theta)
 
-    def forecast(self) -> tuple[Array, float] | None:
-        """Return the likely final counts and the work still to pay; None if out of reach."""
-        run = self.run
+    def forecast(self) -> Forecast | None:
+        """Predict the rest of the run; None if the tolerance seems out of reach."""
         if self.evidence.stalled.max() > 0.5:
             return None
         needed = self.evidence.needed_level(LIKELY, 0.15)
-        limit = max(run.levels.deepest, min(needed, run.hierarchy.max_level))
-        option = self.cheapest(self.tolerance, LIKELY, limit)
-        return (option.counts, option.work) if option else None
+        option = self._cheapest(self.tolerance, LIKELY, min(needed, self.evidence.reach))
+        return Forecast(tuple(map(int, option.counts)), option.work) if option else None

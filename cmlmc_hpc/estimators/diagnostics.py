@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from cmlmc_hpc.estimators.continuation import Planner
+from cmlmc_hpc.estimators.continuation import Forecast, Planner
 from cmlmc_hpc.estimators.evidence import Evidence
 from cmlmc_hpc.estimators.guards import silent
 from cmlmc_hpc.estimators.levels import Levels, ratio
@@ -15,19 +14,11 @@ from cmlmc_hpc.estimators.limits import Verdict, check_coupling
 from cmlmc_hpc.estimators.moments import COARSE, DIFFERENCE, FINE, Moments
 from cmlmc_hpc.estimators.records import Assessment, Goal, Hierarchy, Plan, Round
 from cmlmc_hpc.estimators.run import Run
-from cmlmc_hpc.estimators.schemes import Multilevel, QuasiRandom, SingleLevel
+from cmlmc_hpc.estimators.schemes import SCHEMES, Multilevel
 from cmlmc_hpc.estimators.settings import Settings, resolve
 from cmlmc_hpc.model import Array
 
 HIGH_KURTOSIS = 100.0
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """The samples on each level that a tolerance is likely to need, and their cost."""
-
-    samples: tuple[int, ...]
-    work: float
 
 
 def consistency(moments: Sequence[Moments]) -> Array:
@@ -43,10 +34,9 @@ def consistency(moments: Sequence[Moments]) -> Array:
     kurtosis = np.maximum(levels.kurtosis[FINE, :-1], levels.kurtosis[COARSE, 1:])
     fewest = np.maximum(np.minimum(above, below), 1)
     error = np.sqrt(variance * (1 / np.maximum(above, 1) + 1 / np.maximum(below, 1)))
-    # Iterative solvers may differ in their last digits.
-    floor = 100 * levels.round_off[1:] + 1e-6 * gap.max(initial=0) + 1e-7 * np.abs(levels.value)
-    limit = (4 + np.sqrt(kurtosis / fewest) + 8 / fewest) * error
-    result = ratio(gap, np.where(variance > 0, limit + levels.round_off[1:], floor))
+    limit = (4 + np.sqrt(kurtosis / fewest) + 8 / fewest) * error + 4 * levels.round_off[1:]
+    # Where nothing varies, two runs of an iterative solver may still differ in their last digits.
+    result = ratio(gap, np.where(variance > 0, limit, 1e-6 * np.abs(levels.mean[FINE, :-1])))
     return np.concatenate([np.zeros((1, levels.quantities)), result])
 
 
@@ -71,6 +61,12 @@ def warnings_of(run: Run) -> tuple[str, ...]:
             f"the telescoping sum{_quantity(run, int(q))} is inconsistent: the coarse values of "
             f"level {level} have mean {levels.mean[COARSE, level, q]:.6g}, but the fine values of "
             f"level {level - 1} have {levels.mean[FINE, level - 1, q]:.6g}; they must have one law"
+        )
+    deep = levels.variance[DIFFERENCE, 1:][levels.count[1:, 0] >= 32]
+    if len(deep) >= 3 and (flat := (deep[-2:].min(axis=0) > deep[-3]) & ~levels.quiet[-1]).any():
+        found.append(
+            f"the variances of the deepest levels{_quantity(run, int(np.argmax(flat)))} do not "
+            "fall: fine and coarse values may be only partly coupled"
         )
     if (still := silent(run)).any():
         count = levels.samples[0]
@@ -117,9 +113,7 @@ def forecast(
     For "mlqmc" the moments must be those of scrambled Sobol' points, with ``replicate_sums``.
     """
     run = _run(moments, hierarchy, goal)
-    scheme = {"mc": SingleLevel, "mlqmc": QuasiRandom}.get(method, Multilevel)(run)
-    evidence = Evidence(run, scheme)
+    evidence = Evidence(run, SCHEMES.get(method, Multilevel)(run))
     # A new run has paid for nothing, and may stop above the deepest level that was checked.
     run.settings.reuse_samples, run.spent = False, 0.0
-    predicted = Planner(evidence, min(2, run.levels.deepest)).forecast()
-    return Forecast(tuple(map(int, predicted[0])), predicted[1]) if predicted else None
+    return Planner(evidence, min(2, run.levels.deepest)).forecast()

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
+
 import numpy as np
 
 from cmlmc_hpc.estimators.bias import BiasModel
@@ -15,6 +18,8 @@ from cmlmc_hpc.model import Array
 
 LOW, LIKELY = 0.15, 0.5  # quantiles of the bias: to give up by, and to plan by
 _ALPHA_SHARE = 0.95  # the rest of α pays for stopping on an estimated error, and for skewness
+_DEAREST_SAMPLE = 2.0**29.9  # in level-0 samples
+_DEAREST_SLOW_SAMPLE = 2.0**24  # likewise, where the means barely fall
 
 
 def _ends_exactly(levels: Levels) -> Mask:
@@ -43,7 +48,7 @@ class Evidence:
         self.factor = run.confidence_factor
         if run.settings.confidence_factor is None:
             self.factor = -NORMAL.inv_cdf(_ALPHA_SHARE * NORMAL.cdf(-self.factor))
-        self.high = max(NORMAL.cdf(0.6 * run.confidence_factor), LIKELY)
+        self.high = min(max(NORMAL.cdf(0.6 * run.confidence_factor), 0.6), 0.97)
 
         exact = _ends_exactly(levels)
         means = np.where(levels.zero | exact, 0.0, levels.mean[DIFFERENCE])[1:]
@@ -67,9 +72,22 @@ class Evidence:
             return self.significant * between + self.bias(levels.deepest, probability)
         return np.array([model.quantile(level, probability) for model in self.models])
 
-    def may_stall(self) -> Mask:
-        """Return which quantities have clear means that have not been seen to fall."""
-        return (self.stalled > 0.2) & self.significant & (self.bound > self.tolerance)
+    @cached_property
+    def reach(self) -> int:
+        """The deepest level that may be tried. Without a budget, the cost of a sample limits it."""
+        run = self.run
+        known, last = run.levels.deepest, run.hierarchy.max_level
+        costs = run.costs(known)
+        if run.goal.max_work is None and known and costs[-1] > costs[-2]:
+            slow = np.array([model.rate < 0.25 for model in self.models])
+            hopeless = (slow & (self.bound > self.tolerance)).any()
+            dearest = costs[0] * (_DEAREST_SLOW_SAMPLE if hopeless else _DEAREST_SAMPLE)
+            last = min(last, known + int(math.log(dearest / costs[-1], costs[-1] / costs[-2])))
+        return max(known, last)
+
+    def may_stall(self, probability: float) -> Mask:
+        """Return which quantities have clear means that fail to fall, with this probability."""
+        return (self.stalled > probability) & self.significant & (self.bound > self.tolerance)
 
     def needed_level(self, probability: float, share: float = 0.5) -> int:
         """Return the first level whose bias is within a share of the tolerance; at most 999."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from cmlmc_hpc.estimators.evidence import Evidence
-from cmlmc_hpc.estimators.levels import ratio
+from cmlmc_hpc.estimators.levels import Mask, ratio
 from cmlmc_hpc.estimators.moments import DIFFERENCE, FINE
 from cmlmc_hpc.estimators.run import Run
 from cmlmc_hpc.model import Array
@@ -27,7 +27,7 @@ def pilot_counts(run: Run) -> Array:
     return 2 ** np.floor(np.log2(np.maximum(counts, _SMALLEST_PILOT[: len(costs)])))
 
 
-def silent(run: Run) -> np.ndarray:
+def silent(run: Run) -> Mask:
     """Return which quantities have shown no variation on any level."""
     levels = run.levels
     return ((np.sqrt(levels.variance[FINE]) <= levels.round_off) & levels.quiet).all(axis=0)

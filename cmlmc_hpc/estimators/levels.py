@@ -87,7 +87,7 @@ class Levels:
     @cached_property
     def quiet(self) -> Mask:
         """Where the differences do not vary, but for rounding."""
-        return np.sqrt(self.variance[DIFFERENCE]) <= self.round_off
+        return (np.sqrt(self.variance[DIFFERENCE]) <= self.round_off) & (self.count > 1)
 
     @cached_property
     def zero(self) -> Mask:

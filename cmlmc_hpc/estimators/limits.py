@@ -15,11 +15,9 @@ from cmlmc_hpc.estimators.run import Run
 from cmlmc_hpc.estimators.variances import freedom
 from cmlmc_hpc.model import Array
 
-# Costs in level-0 samples. A work budget replaces the last three.
+# Costs in level-0 samples.
 _COURTESY = 2.0**18  # past this, a lost run no longer sharpens its best estimate
-_SEARCH_FOR_SIGN = 2.0**20  # past this, a value that may be 0 is given up
-_DEAREST_SAMPLE = 2.0**29.9
-_DEAREST_SLOW_SAMPLE = 2.0**24  # where the means barely fall
+_SEARCH_FOR_SIGN = 2.0**20  # past this, a value that may be 0 is given up, unless there is a budget
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ def check_coupling(run: Run) -> Verdict | Array | None:
     return counts
 
 
-def beyond_max_level(evidence: Evidence, deepest: int, why: str = "") -> Verdict:
+def _beyond(evidence: Evidence, deepest: int, why: str) -> Verdict:
     """Say that the tolerance needs a level below ``deepest``."""
     needed = max(evidence.needed_level(LIKELY), deepest + 1)
     bias = evidence.bias(max(deepest, evidence.run.levels.deepest), LIKELY)
@@ -79,22 +77,6 @@ def beyond_max_level(evidence: Evidence, deepest: int, why: str = "") -> Verdict
         f"the bias there is about {bias[worst]:.2g}",
         needed,
     )
-
-
-def _affordable_level(evidence: Evidence) -> int:
-    """Return the deepest level that is tried without a work budget, from the costs so far."""
-    run = evidence.run
-    known = run.levels.deepest
-    costs = run.costs(known)
-    growth = math.log(costs[-1] / costs[-2])
-    if run.goal.max_work is not None or growth <= 0:
-        return run.hierarchy.max_level
-    slow = any(
-        model.rate < 0.25 and unmet
-        for model, unmet in zip(evidence.models, evidence.bound > evidence.tolerance, strict=True)
-    )
-    dearest = costs[0] * (_DEAREST_SLOW_SAMPLE if slow else _DEAREST_SAMPLE)
-    return known + max(0, math.floor(math.log(dearest / costs[-1]) / growth))
 
 
 def check_depth(evidence: Evidence) -> Verdict | Array | None:
@@ -120,7 +102,7 @@ def check_depth(evidence: Evidence) -> Verdict | Array | None:
             f"the hierarchy does not converge: the means of levels {known - 2} to {known} are "
             f"{', '.join(f'{mean:.2g}' for mean in means)}, and show no decay",
         )
-    deepest = max(known, min(last, _affordable_level(evidence)))
+    deepest = evidence.reach
     why = "" if deepest >= last else f"without max_work no level past {deepest} is tried"
     lost = evidence.significant & (evidence.bias(deepest, LOW) > tolerance)
     if known < deepest:
@@ -128,7 +110,7 @@ def check_depth(evidence: Evidence) -> Verdict | Array | None:
             return None
         # Means that may not fall at all are followed until that is settled.
         if known >= _patience(run) and evidence.stalled[lost].max() < 0.5:
-            return beyond_max_level(evidence, deepest, why)
+            return _beyond(evidence, deepest, why)
         return deeper_counts(evidence, known + 1)
     likely = evidence.bias(known, LIKELY)
     lost &= weary | (statistical <= likely)
@@ -136,7 +118,7 @@ def check_depth(evidence: Evidence) -> Verdict | Array | None:
     lost |= (evidence.bound > 0.85 * tolerance) & (statistical <= 0.3 * tolerance)
     # Until the deepest mean is well known, more samples may still lower the bias.
     lost &= weary | (evidence.scheme.noise[-1] <= (0.05 * run.levels.mean[DIFFERENCE, -1]) ** 2)
-    return beyond_max_level(evidence, deepest, why) if lost.any() else None
+    return _beyond(evidence, deepest, why) if lost.any() else None
 
 
 def check_value(evidence: Evidence) -> Verdict | None:

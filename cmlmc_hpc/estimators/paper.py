@@ -56,10 +56,10 @@ def _next_factor(run: Run, tolerance: Array, last: float | None) -> float:
     return r1 ** max(math.ceil(math.log(last * r2, r1) - 1e-9) - 1, 0) / r2
 
 
-def _plan(run: Run, fits: list[PaperFit], tolerance: Array) -> Plan:
+def _plan(run: Run, fits: list[PaperFit], tolerance: Array, reach: int) -> Plan:
     """Search for the cheapest L, with the split θ that its bias leaves."""
     known = run.levels.deepest
-    limit = max(known, min(run.hierarchy.max_level, known + _LONGEST_LEAP))
+    limit = min(reach, known + _LONGEST_LEAP)
     feasible = [n for n in range(known, limit + 1) if (_bias(fits, n) < tolerance).all()]
     options = [(n, 1 - _bias(fits, n) / tolerance) for n in feasible]
     if not options:
@@ -73,8 +73,11 @@ def _plan(run: Run, fits: list[PaperFit], tolerance: Array) -> Plan:
     return min(plans, key=lambda entry: entry[0])[1]
 
 
-def step_paper(run: Run) -> tuple[Assessment, Plan | None]:
-    """Return the estimate, and the next iteration unless the tolerance is met."""
+def step_paper(run: Run, reach: int) -> tuple[Assessment, Plan | None]:
+    """Return the estimate, and the next iteration unless the tolerance is met.
+
+    No plan goes deeper than level ``reach``.
+    """
     fits = [fit_paper(run, q) for q in range(run.levels.quantities)]
     assessment = _assess(run, fits)
     value, error = np.abs(assessment.value), assessment.error
@@ -86,7 +89,7 @@ def step_paper(run: Run) -> tuple[Assessment, Plan | None]:
     last = float((aimed[-1] / tolerance).max()) if aimed else None
     while not (met and last is not None and last < 1 - 1e-9):
         last = _next_factor(run, tolerance, last)
-        plan = _plan(run, fits, last * tolerance)
+        plan = _plan(run, fits, last * tolerance, reach)
         # With reuse, an iteration may need no new sample.
         if any(plan.samples):
             return assessment, plan

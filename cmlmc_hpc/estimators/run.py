@@ -13,10 +13,11 @@ import numpy as np
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.estimators.levels import Levels
 from cmlmc_hpc.estimators.records import Goal, Hierarchy, Plan, Round
-from cmlmc_hpc.estimators.settings import Settings
+from cmlmc_hpc.estimators.settings import Settings, resolve
 from cmlmc_hpc.model import Array
 
 NORMAL = NormalDist()
+_DEFAULTS = resolve()
 
 
 class Run:
@@ -33,6 +34,8 @@ class Run:
         self.goal, self.hierarchy, self.history = goal, hierarchy, history
         # Resolved settings hold values where their types say "or None".
         self.settings: Any = SimpleNamespace(**vars(settings))
+        # The default's models also watch over the paper's algorithm, whose priors do not fit them.
+        self.priors: Any = _DEFAULTS if settings.algorithm == "paper" else settings
         self.replicates = replicates
         self._costs: list[float] = []
 

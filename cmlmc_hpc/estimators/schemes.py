@@ -68,7 +68,7 @@ class QuasiRandom(Multilevel):
 
         super().__init__(run)
         levels, replicates, factor = run.levels, run.replicates, run.confidence_factor
-        student = stdtrit(replicates - 1, NORMAL.cdf(factor)) / factor
+        student = -stdtrit(replicates - 1, NORMAL.cdf(-factor)) / factor
         points = levels.count / replicates
         sums = np.array([m.replicate_sums for m in levels.moments])
         scatter = (sums - sums[:, :1]).var(axis=1, ddof=1) / (points**2 * replicates)
@@ -93,3 +93,6 @@ class QuasiRandom(Multilevel):
         noise = self.variances.down_to(deepest) / start[:, None]
         noise[:known] = self.noise[:known] * (count / start[:known, None]) ** orders[:known]
         return allocation.doubled_samples(noise, orders, run.costs(deepest), start, deviation**2)
+
+
+SCHEMES = {"mc": SingleLevel, "mlqmc": QuasiRandom}  # the other methods are Multilevel

@@ -38,7 +38,7 @@ def assess_standard(evidence: Evidence) -> Assessment:
 def plan_standard(evidence: Evidence, assessment: Assessment) -> Plan | None:
     """Run the hierarchy after a level was opened; otherwise stop, or open the next level."""
     run, tolerance = evidence.run, evidence.tolerance
-    known, last = run.levels.deepest, run.hierarchy.max_level
+    known, last = run.levels.deepest, evidence.reach
     theta = np.full(len(tolerance), run.settings.theta)
     # A relative tolerance of a value that may be 0 is approached in steps.
     vague = (np.array(run.goal.tol) == 0) & (np.abs(assessment.value) < 2 * assessment.error)
@@ -47,7 +47,9 @@ def plan_standard(evidence: Evidence, assessment: Assessment) -> Plan | None:
     counts = np.ceil(classical_samples(assessment.level_variances, run.costs(known), deviation))
     hierarchy = run.plan(np.maximum(counts, 1), target, theta)
     opened = run.history[-1].plan.tolerance is None
-    if opened and any(hierarchy.samples):
+    # If the budget is short, keep it for the levels without which there is no error estimate.
+    short = known < min(2, last) and run.work(hierarchy.samples) > run.budget / 2
+    if opened and any(hierarchy.samples) and not short:
         return hierarchy
     if known >= min(2, last) and (assessment.error <= tolerance).all():
         return None

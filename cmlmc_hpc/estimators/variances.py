@@ -60,7 +60,7 @@ def _kurtoses(levels: Levels) -> Array:
 
 def _rate(run: Run, seen: Array, degrees: Array) -> Array:
     """Fit q2 by regression of the log variances, with most weight on the deepest levels."""
-    given, settings = run.hierarchy.rates, run.settings
+    given, settings = run.hierarchy.rates, run.priors
     guess = given[1] if given else settings.strong_rate_guess
     spread = 0.5 if given else settings.strong_rate_spread
     window = slice(max(1, len(seen) - 1 - settings.fit_levels), None)
@@ -95,11 +95,11 @@ def estimate_variances(run: Run) -> Variances:
     kurtosis[:2] = np.where(unseen, levels.count[:2], kurtosis[:2])
     degrees[:2] = np.where(unseen, 0.0, degrees[:2])
 
-    weight = run.settings.variance_prior_weight
+    weight = run.priors.variance_prior_weight
     for level in range(2, len(best)):
         prior = best[level - 1] * beta**-rate
         # Differences that are constant, but not 0, say nothing of jumps further down.
-        prior[levels.quiet[level - 1] & ~levels.zero[level - 1]] = 0.0
+        prior[levels.quiet[level - 1] & ~levels.zero[level - 1] & levels.quiet[level]] = 0.0
         # Where nothing but zeros was seen, jumps grow rarer and not smaller.
         rarer = np.maximum(kurtosis[level - 1] * beta**rate, kurtosis[level])
         kurtosis[level] = np.where(levels.zero[level], rarer, kurtosis[level])
