@@ -21,7 +21,7 @@ from cmlmc_hpc.solvers.grid import Grid
 
 # An embedding is valid if its negative eigenvalues change no correlation by more than this.
 ROUNDING = 1e-10
-_PADDINGS = (0, 0.75, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45)  # in correlation lengths
+_PADDINGS = (0, 0.75, 1.25, 1.75, 2.25, 3, 4, 6, 8, 11, 15, 20, 30, 45)  # in correlation lengths
 _MOST_GROWTH = 1024  # periodic points per cell
 _PROBE_CELLS = {1: 256, 2: 32, 3: 16}
 _LEADING = 256  # the heaviest waves, which get the first columns
@@ -106,7 +106,8 @@ def _first_rows(correlation: Correlation, grid: Grid, halves: list[int]) -> list
     mirrored = row[tuple(slice(m + 1) for m in halves)]
     if correlation.kind == "gaussian":  # no window is as smooth as it is
         return [mirrored]
-    order = min(math.ceil(correlation.smoothness or 0.5) + 2, 8)
+    # The window's spectrum must fall as fast as the field's, which falls as k^-(2ν + d).
+    order = min(math.ceil(2 * (correlation.smoothness or 0.5)) + grid.ndim - 1, 10)
     for axis, (lag, m, n) in enumerate(zip(lags, halves, grid.cells, strict=True)):
         window = betainc(order, order, np.clip((2 * m - n + 0.5 - lag) / (2 * (m - n) + 1), 0, 1))
         faded = np.moveaxis(row, axis, -1) * window

@@ -170,7 +170,7 @@ class _StationaryField(Field):
             return cells * (6e-9 + 6e-11 * sum(counts))
         if cells <= factored.MOST_CELLS:
             return cells * (4e-9 + 7e-11 * cells)
-        return cells * 14e-9 * circulant.growth(correlation, grid.lengths)
+        return cells * 18e-9 * circulant.growth(correlation, grid.lengths)
 
     def memory(self, grid: Grid) -> float:
         cells, correlation = grid.size("cells"), self._correlation(grid)
