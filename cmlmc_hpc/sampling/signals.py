@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -22,7 +24,8 @@ class _Signals:
 
     def __init__(self) -> None:
         self.received = ""
-        self._depth = 0
+        self._received_at = 0.0
+        self._replaced: list[list[Any]] = []  # the handlers before each use of `caught`
         self._abandonable = False
         self._abandoned = False
         self._nudged = False
@@ -33,16 +36,23 @@ class _Signals:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = [signal.signal(number, self._handle) for number in _SIGNALS]
-        self._depth += 1
+        self._replaced.append([signal.signal(number, self._handle) for number in _SIGNALS])
         try:
             yield
         finally:
-            self._depth -= 1
-            for number, handler in zip(_SIGNALS, before, strict=True):
+            self._restore()
+
+    def release(self) -> None:
+        """Put back the first handlers. A model's forked child must die when it is told to."""
+        while self._replaced:
+            self._restore()
+
+    def _restore(self) -> None:
+        if self._replaced:
+            for number, handler in zip(_SIGNALS, self._replaced.pop(), strict=True):
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
-            if not self._depth:
-                self.received = ""
+        if not self._replaced:
+            self.received = ""
 
     def abandonable(self, work: Callable[[], T]) -> T | None:
         """Run work that a signal or ``abandon`` may cut short, which returns None."""
@@ -64,18 +74,21 @@ class _Signals:
     def abandon(self) -> None:
         """From another thread, cut the main thread's abandonable work short."""
         main = threading.main_thread().ident
-        if self._depth and self._abandonable and not self._nudged and main:
+        if self._replaced and self._abandonable and not self._nudged and main:
             self._nudged = True
             signal.pthread_kill(main, signal.SIGUSR1)
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if self._nudged and number == signal.SIGUSR1:
             self._nudged = False
-        else:
-            self.received = self.received or signal.Signals(number).name
+        elif not self.received:
+            self.received, self._received_at = signal.Signals(number).name, time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() > self._received_at + 1:
+            raise KeyboardInterrupt  # the user insists, say because a model will not load
         if self._abandonable:
             self._abandonable, self._abandoned = False, True
             raise _Abandon
 
 
 SIGNALS = _Signals()
+os.register_at_fork(after_in_child=SIGNALS.release)

@@ -140,3 +140,19 @@ assert cmlmc_hpc.estimate(cmlmc_hpc.load_problem("ex3"), 0.05).converged
 """
     done = python("-c", code, cwd=ROOT)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_models_child_process_keeps_its_default_signals():
+    code = """
+import os, signal, cmlmc_hpc
+from tests.models import plain
+def forking(*arguments):
+    if not (child := os.fork()):
+        os.kill(os.getpid(), signal.SIGTERM)
+        os._exit(0)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGTERM
+    return plain(*arguments)
+assert cmlmc_hpc.estimate(forking, 1.0, seed=1).converged
+"""
+    done = python("-c", code, cwd=ROOT)
+    assert done.returncode == 0, done.stderr

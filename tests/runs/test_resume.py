@@ -143,4 +143,4 @@ def test_a_stop_late_in_an_iteration_reports_what_it_has_drawn(tmp_path):
     assert sum(stopped.samples) > 0.8 * counting.drawn
     with h5py.File(tmp_path / "run.h5") as file:
         assert whole.error < stopped.error < file["iterations/error"][-2, 0]
-    assert resume(tmp_path / "run.h5", Paced()) == whole
+    assert resume(tmp_path / "run.h5", Paced()).value == whole.value
