@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from cmlmc_hpc.errors import StorageError
@@ -13,9 +13,8 @@ from cmlmc_hpc.estimators.methods import decide
 from cmlmc_hpc.estimators.records import Decision, Hierarchy
 from cmlmc_hpc.result import Result, summarise
 from cmlmc_hpc.runs.arguments import Resources
-from cmlmc_hpc.runs.costs import batch_size, cost_model
+from cmlmc_hpc.runs.costs import cost_model, cut_plan
 from cmlmc_hpc.runs.state import RunState
-from cmlmc_hpc.sampling.batches import cut
 from cmlmc_hpc.sampling.link import Link
 from cmlmc_hpc.sampling.master import FAILURE_GRACE_SECONDS, Master, Stop
 from cmlmc_hpc.sampling.memory import Placement
@@ -29,6 +28,7 @@ STOP_GRACE_SECONDS = 15.0
 SAVE_SHARE = 0.01
 
 Steer = Callable[[RunState, Hierarchy], Decision]
+Cutter = Callable[[RunState, Sequence[int], Sequence[float]], list[tuple[int, int]]]
 
 
 def by_method(state: RunState, hierarchy: Hierarchy) -> Decision:
@@ -64,10 +64,11 @@ class Controller:
         save: Callable[[RunState], None] | None,
         observer: Observer,
         steer: Steer = by_method,
+        cutter: Cutter = cut_plan,
     ) -> None:
         self._state, self._world, self._placement = state, world, placement
         self._resources, self._write, self._observer = resources, save, observer
-        self._steer = steer
+        self._steer, self._cutter = steer, cutter
         self._began = time.monotonic()
         self._earlier_seconds = state.seconds
         self._save_at = self._began + resources.save_interval
@@ -126,7 +127,7 @@ class Controller:
         while plan := (decision := self._decide()).plan:
             cost = cost_model(state)
             costs = [cost(level) for level in range(len(plan.samples))]
-            iteration = state.begin(plan, costs, cut(plan.samples, costs, batch_size(state)))
+            iteration = state.begin(plan, costs, self._cutter(state, plan.samples, costs))
             planned = sum(count * each for count, each in zip(plan.samples, costs, strict=True))
             self._expected_work = state.work + max(decision.remaining_work, planned)
             self._master.draw(iteration.tallies)
@@ -174,7 +175,7 @@ class Controller:
         if isinstance(reason, Stop):
             state.status, state.cause = "stopped", str(reason)
             by = "the time limit" if state.cause == "max_time" else state.cause
-            state.message = f"stopped by {by} before the tolerance was met"
+            state.message = f"the run was stopped by {by}"
             self._assess_unfinished()
         elif reason is not None:
             failure = reason

@@ -9,6 +9,7 @@ from typing import Any
 
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.runs.state import RunState
+from cmlmc_hpc.sampling.batches import cut
 
 # How long a batch should take, when costs are timed.
 BATCH_SECONDS = 0.1
@@ -59,8 +60,11 @@ def cost_model(state: RunState) -> Callable[[int], float]:
     return extend(table, refinement)
 
 
-def batch_size(state: RunState) -> int | None:
-    """Return the most level-0 samples in one call, if that is known."""
-    if state.problem.batch_size or state.request.costs or not state.iterations:
-        return state.problem.batch_size
-    return max(1, int(BATCH_SECONDS / cost_model(state)(0)))
+def cut_plan(
+    state: RunState, samples: Sequence[int], costs: Sequence[float]
+) -> list[tuple[int, int]]:
+    """Return each level's samples per batch and per call."""
+    if state.request.costs or not state.iterations:
+        return cut(samples, costs, state.problem.batch_size)
+    limit = state.problem.batch_size or max(1, int(BATCH_SECONDS / costs[0]))
+    return cut(samples, costs, limit, timed=True)

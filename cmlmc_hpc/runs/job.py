@@ -13,7 +13,8 @@ from typing import Any
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.result import Result
 from cmlmc_hpc.runs.arguments import DEEPEST_LEVEL, Resources, declared, describe, make_request
-from cmlmc_hpc.runs.controller import Controller, Observer, Steer, by_method
+from cmlmc_hpc.runs.controller import Controller, Cutter, Observer, Steer, by_method
+from cmlmc_hpc.runs.costs import cut_plan
 from cmlmc_hpc.runs.replaying import replay_advice
 from cmlmc_hpc.runs.resuming import check_same_problem, check_same_values, reload
 from cmlmc_hpc.runs.state import Problem, Request, RunState
@@ -32,13 +33,14 @@ PathLike = str | os.PathLike[str]
 class Job:
     """The ranks of a run, what they may use, and who hears of it.
 
-    ``steer`` plans the rounds in place of the request's method.
+    ``steer`` plans the rounds in place of the request's method, and ``cutter`` sizes their batches.
     """
 
     world: World
     resources: Resources
     observer: Observer
     steer: Steer = by_method
+    cutter: Cutter = cut_plan
     make_runner: Callable[..., Runner] = Runner
 
     def start(self, model: Any, output: PathLike | None, force: bool, **asked: Any) -> Result:
@@ -153,6 +155,7 @@ class Job:
                     save,
                     self.observer,
                     self.steer,
+                    self.cutter,
                 ).run()
         except BaseException as error:
             # The ranks are no longer in step, so only an abort is sure to end them all.

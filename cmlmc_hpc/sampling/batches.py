@@ -14,6 +14,8 @@ import numpy as np
 
 # The most samples in one call of a model: it keeps the arrays in cache.
 CALL_LIMIT = 32768
+# The most work in one call, in level-0 samples, for a model that names no limit.
+DEFAULT_BATCH_SIZE = 2**18
 # A round of more calls than this has batches of several calls, so that the master keeps up.
 MANY_CALLS = 3000
 # The most calls in a batch, since a kill loses the batches under way.
@@ -60,18 +62,21 @@ class Span:
 
 
 def cut(
-    samples: Sequence[int], costs: Sequence[float], batch_size: int | None
+    samples: Sequence[int], costs: Sequence[float], batch_size: int | None, timed: bool = False
 ) -> list[tuple[int, int]]:
     """Return each level's samples per batch and per call, for batches of about equal work.
 
     Work is counted in level-0 samples. ``batch_size`` is the model's own limit in that unit.
+    With ``timed`` costs batches are as full as they may be, since a level that is timed on small
+    batches looks dear, and would keep getting them.
     """
     weights = [cost / costs[0] for cost in costs]
     shares = [count * weight for count, weight in zip(samples, weights, strict=True)]
-    total, limit = sum(shares), batch_size or CALL_LIMIT
+    total, limit = sum(shares), batch_size or DEFAULT_BATCH_SIZE
     # Unless the model tells, a sample may take nanoseconds or hours: batches then grow in
     # both number and size.
-    work = min(limit, max(total / 256, limit / 32) if batch_size else total ** (2 / 3) / 2)
+    least = (limit if timed else limit / 32) if batch_size else total ** (2 / 3) / 2
+    work = min(limit, max(total / 256, least))
     calls = min(math.sqrt(total / limit / MANY_CALLS), MOST_CALLS)
 
     sizes = []

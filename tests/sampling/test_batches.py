@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cmlmc_hpc.sampling.batches import CALL_LIMIT, Batch, Span, cut
+from cmlmc_hpc.sampling.batches import CALL_LIMIT, DEFAULT_BATCH_SIZE, Batch, Span, cut
 from cmlmc_hpc.sampling.runner import Runner
 from cmlmc_hpc.sampling.tally import Tally
 from tests.models import plain
@@ -13,7 +13,7 @@ def test_batches_cover_a_plan_once_and_calls_respect_the_limit(samples, limit):
     costs = [3.0 * 8**level for level in range(len(samples))]
     for level, sizes in enumerate(cut(samples, costs, limit)):
         span = Span(level, samples[level], *sizes, first_serial=7, start=100)
-        assert span.call_size <= max(1, min((limit or CALL_LIMIT) / 8**level, CALL_LIMIT))
+        assert span.call_size <= max(1, min((limit or DEFAULT_BATCH_SIZE) / 8**level, CALL_LIMIT))
         if samples[level]:
             first, last = span.batch(0), span.batch(len(span) - 1)
             assert (first.serial, first.start) == (7, 100)
