@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
@@ -20,6 +20,10 @@ from cmlmc_hpc.model import Array
 
 # A method pays if it is this many times quicker, which is more than a forecast's own error.
 PAYS = 1.5
+# With 16 scramblings, chance alone gives so large a gain on one level in 600.
+_REAL_GAIN = 4.0
+# Below this, starting the program and setting up the Sobol' points outweigh the samples.
+_BRIEF_HOURS = 1 / 3600
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +123,11 @@ def level_findings(plain: Measurements, quasi: Measurements | None) -> tuple[Lev
     return tuple(levels)
 
 
+def qmc_gains(levels: Sequence[LevelFindings]) -> bool:
+    """Return whether Sobol' points are seen to help at all. A forecast assumes that they do."""
+    return any((level.qmc_gain > _REAL_GAIN).any() for level in levels)
+
+
 def cost_rate(plain: Measurements, refinement: float) -> float:
     """Fit γ in cost = C h^-γ on the three deepest levels. Level 0 has no coarse solve."""
     seconds = plain.seconds[1:][-3:]
@@ -171,9 +180,14 @@ def qmc_advice(asked: Prediction, tighter: Prediction) -> tuple[bool | None, str
     now, later = asked.qmc_speed_up, tighter.qmc_speed_up
     if not now:
         return None, "MLQMC cannot be compared, as the tolerance is out of reach."
-    if now >= PAYS:
+    if asked.cmlmc and asked.cmlmc.core_hours < _BRIEF_HOURS:
+        advice = "MLQMC would not pay at this tolerance: CMLMC takes under a second."
+    elif now >= PAYS:
         return True, f"MLQMC would pay: about {now:,.1f} times quicker. Use --method mlqmc."
-    advice = f"MLQMC would not pay at this tolerance: it takes {1 / now:.1f} times CMLMC's time."
+    else:
+        advice = (
+            f"MLQMC would not pay at this tolerance: it takes {1 / now:.1f} times CMLMC's time."
+        )
     if later >= PAYS:
         advice += f" At a tenth of it, it is about {later:,.1f} times quicker."
     return False, advice

@@ -11,7 +11,7 @@ from typing import Any
 
 from cmlmc_hpc.checking import findings
 from cmlmc_hpc.checking.findings import Findings, Prediction
-from cmlmc_hpc.checking.survey import Measurements, Scope, Survey
+from cmlmc_hpc.checking.survey import TELLING_POINTS, Measurements, Scope, Survey
 from cmlmc_hpc.errors import CmlmcError, InputError
 from cmlmc_hpc.estimators.diagnostics import assess
 from cmlmc_hpc.estimators.records import Assessment, Goal, Hierarchy
@@ -67,15 +67,7 @@ class CheckJob:
             raise InputError("the time was up before level 0 had two samples: raise --max-time")
 
         second = None
-        if share and result.status != "stopped":
-            most = min(_MOST_POINTS, scope.most)
-            points = Scope(
-                share * scope.seconds,
-                min(_FEWEST_POINTS, most),
-                2 ** math.floor(math.log2(most)),
-                len(result.levels) - 1,
-                resolve().replicates or 0,
-            )
+        if share and (points := self._qmc_scope(result, first.seconds)):
             limit = self.resources.max_time
             limit = limit and max(limit - (time.monotonic() - began), 1e-3)
             asked |= {"method": "mlqmc", "seed": result.seed + 1}
@@ -85,12 +77,23 @@ class CheckJob:
             second = None if ended.status == "stopped" else second
         return self.world.from_first(lambda: _conclude(model, result, survey, second, has_tol))
 
+    def _qmc_scope(self, result: Result, aim: float) -> Scope | None:
+        """Return the scope of the Sobol' points, or None if too few of them could be drawn."""
+        seconds = max(aim, result.seconds) * _QMC_SHARE / (1 - _QMC_SHARE)
+        replicates, first = resolve().replicates or 0, result.levels[0]
+        needed = TELLING_POINTS * replicates * first.seconds / first.drawn
+        if result.status == "stopped" or needed > seconds * self.world.size:
+            return None
+        return Scope(seconds, _FEWEST_POINTS, _MOST_POINTS, len(result.levels) - 1, replicates)
+
     def _survey(
         self, model: Any, scope: Scope, resources: Resources, asked: dict[str, Any]
     ) -> tuple[Result, Survey]:
         survey = Survey(scope, self.world.size, declared(model, "cost") is not None, self.tell)
         runner = partial(WarmRunner, Warmth())
-        job = Job(self.world, resources, Observer(), steer=survey, make_runner=runner)
+        job = Job(
+            self.world, resources, Observer(), steer=survey, make_runner=runner, cutter=survey.cut
+        )
         result = job.start(model, None, False, **asked)
         if result.status == "stopped" and result.cause != "max_time":
             raise Interrupted(f"the check was stopped by {result.cause}")
@@ -106,6 +109,8 @@ def _conclude(
     hierarchy = replace(fitting, max_level=declared(state.problem, "max_level", DEEPEST_LEVEL))
     plain = Measurements.of(state)
     quasi = Measurements.of(second.seen[0]) if second and second.seen else None
+    levels, measured = findings.level_findings(plain, quasi), quasi is not None
+    quasi = quasi if findings.qmc_gains(levels) else None
     has_cost = declared(model, "cost") is not None
     goal = state.request.goal
     goal = goal if has_tol else replace(goal, tol=findings.natural_tolerance(plain))
@@ -126,8 +131,10 @@ def _conclude(
             "MLQMC cannot be used: the model draws its own random inputs. "
             "Give it dimension(level) and evaluate(level, normals)."
         )
+    elif not measured:
+        advice = "MLQMC was not measured, for lack of time: raise --time, and --max-time with it."
     elif quasi is None:
-        advice = "MLQMC was not measured: the time was up."
+        pays, advice = False, "MLQMC would not pay: Sobol' points show no clear gain on any level."
     fitted = assess(plain.moments, replace(hierarchy, rates=None))
     faults = findings.faults_of(plain, hierarchy)
     notes = _limits(result, asked, fitting, hierarchy)
@@ -139,7 +146,7 @@ def _conclude(
         ok=not faults,
         faults=faults,
         notes=tuple(notes),
-        levels=findings.level_findings(plain, quasi),
+        levels=levels,
         weak_rate=fitted.weak_rate,
         strong_rate=fitted.strong_rate,
         cost_rate=findings.cost_rate(plain, hierarchy.refinement),

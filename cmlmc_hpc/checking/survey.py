@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,16 @@ import numpy as np
 from cmlmc_hpc.estimators.moments import Moments
 from cmlmc_hpc.estimators.records import Decision, Hierarchy, Plan
 from cmlmc_hpc.model import Array
-from cmlmc_hpc.runs.costs import extend
+from cmlmc_hpc.runs.costs import BATCH_SECONDS, extend
 from cmlmc_hpc.runs.state import RunState
+from cmlmc_hpc.sampling.batches import DEFAULT_BATCH_SIZE, cut
 
 FEWEST_LEVELS = 3  # two level differences give a rate
+TELLING_POINTS = 4  # of each scrambling, which level 0 gets at least
 _FIRST_SAMPLES = 2
 _GROWTH = 32  # of a level's samples in one round, as a small round overstates their cost
 _NEW_LEVEL_SHARE = 0.4  # of the time
+_LEAST_SHARE = 0.3  # of a level's equal share, which it gets even if the others overran
 _FINEST_MESH = 256  # times finer than level 0
 
 
@@ -34,6 +37,11 @@ class Scope:
     most: int
     deepest: int | None = None
     replicates: int = 0
+
+    @property
+    def fixed(self) -> bool:
+        """Whether nothing is left to the clock, so that the seed fixes every sample."""
+        return self.deepest is not None and self.fewest == self.most
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +93,7 @@ class Survey:
             wanted = max(round(math.log(_FINEST_MESH, hierarchy.refinement)), FEWEST_LEVELS)
         deepest = min(wanted, hierarchy.max_level)
 
-        if scope.deepest is not None and scope.fewest == scope.most:
-            # Nothing is left to the clock, so the seed fixes every sample.
+        if scope.fixed:
             new = [] if len(drawn) else [scope.most] * (deepest + 1)
         elif len(drawn) <= deepest and self._goes_deeper(found, hierarchy):
             new = [0] * len(drawn) + [_FIRST_SAMPLES]
@@ -102,6 +109,24 @@ class Survey:
             return Decision(None, None, cause="max_level")
         return Decision(None, None)
 
+    def cut(
+        self, state: RunState, samples: Sequence[int], costs: Sequence[float]
+    ) -> list[tuple[int, int]]:
+        """Return each level's samples per batch and per call: as in a long run, time permitting.
+
+        A short run's own calls are so small that their overhead would pass for the samples' cost.
+        """
+        limit = state.problem.batch_size
+        if self._scope.fixed:
+            return cut(samples, costs, limit)
+        seconds, sizes = Measurements.of(state).seconds, []
+        fullest = cut(samples, costs, limit or DEFAULT_BATCH_SIZE, timed=True)
+        for level, (count, (_, call)) in enumerate(zip(samples, fullest, strict=True)):
+            timely = BATCH_SECONDS / seconds[level] if level < len(seconds) else 1
+            size = max(1, min(int(timely), math.ceil(count / self._cores)))
+            sizes.append((size, min(size, call)))
+        return sizes
+
     def _goes_deeper(self, found: Measurements, hierarchy: Hierarchy) -> bool:
         scope, level = self._scope, len(found.moments)
         if scope.deepest is not None or level < FEWEST_LEVELS:
@@ -115,10 +140,13 @@ class Survey:
         """Return the new samples that give the levels equal shares of the time that is left."""
         scope = self._scope
         left = (self._ends - time.monotonic()) * self._cores
-        shares = scope.seconds * self._cores * np.geomspace(1e-4, 1, 100)[:, None]
-        counts = np.floor(np.clip(shares / seconds, scope.fewest, scope.most))
+        shares = np.geomspace(_LEAST_SHARE / len(drawn), 1, 50)[:, None]
+        counts = np.floor(
+            np.clip(shares * scope.seconds * self._cores / seconds, scope.fewest, scope.most)
+        )
         if scope.replicates:
             counts = 2 ** np.floor(np.log2(counts))
+            counts[:, 0] = np.maximum(counts[:, 0], TELLING_POINTS * scope.replicates)
         counts = np.maximum(counts, drawn)
         target = counts[max(np.count_nonzero((counts - drawn) @ seconds <= left) - 1, 0)]
         worthwhile = (target > 1.25 * drawn) | (drawn < scope.fewest)

@@ -165,6 +165,24 @@ def test_it_says_whether_mlqmc_pays(clock, frequency, pays):
     assert ("would pay" if pays else "would not pay") in check_text(found)
 
 
+def test_dear_deep_levels_do_not_starve_the_sobol_points(clock):
+    problem = Inputs(clock, 0.5)
+    problem.evaluate = lambda level, normals: Inputs.evaluate(problem, 6 * level, normals)
+    found = check(problem, 3, None, seconds=1, tol=1e-4)
+    assert found.levels[0].qmc_samples > 1000
+    assert found.levels[0].samples > 1000
+
+
+def test_the_overhead_of_small_calls_is_not_taken_for_cost(clock):
+    def stepping(level, count, rng):
+        clock.now += 2**level * (1e-5 + 1e-8 * count)
+        return models.plain(level, count, rng)
+
+    # A long run calls level 8 with 1024 samples at a time.
+    deepest = check(stepping, None, None, seconds=3).levels[8]
+    assert deepest.seconds == pytest.approx(2**8 * (1e-5 / 1024 + 1e-8), rel=0.2)
+
+
 def test_a_model_without_levels_or_variation_is_no_crash():
     def constant(level, count, rng):
         return np.ones(count), np.ones(count)
