@@ -13,7 +13,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from cmlmc_hpc.model import Array
 
@@ -68,8 +68,10 @@ def logarithmic(axes: Axes) -> None:
     if np.isfinite(axes.dataLim.minposy):
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        if high > 10 * low:
-            axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.yaxis.set_minor_formatter(NullFormatter())
+        if high < 50 * low:  # powers of ten alone would be too few
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else "all"))
+            axes.yaxis.set_major_formatter("{x:g}")
     else:
         axes.text(0.5, 0.5, "all zero, or not known yet", ha="center", transform=axes.transAxes)
         axes.set_yticks([])

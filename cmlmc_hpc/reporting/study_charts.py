@@ -6,14 +6,16 @@ import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import NullLocator
 
 from cmlmc_hpc.model import Array
 from cmlmc_hpc.reporting.charts import ALARM, GUIDE, Chart, logarithmic, look, visible, whole_ticks
 from cmlmc_hpc.studies.statistics import Analysis, Cell, percentiles
+from cmlmc_hpc.studies.variants import PAPER_VARIANTS
 
 _BARS = "Medians, with bars from the 5th to the 95th percentile."
 _FEWEST_FOR_NORMALITY = 5
@@ -103,6 +105,12 @@ def _one_of_each_kind(analysis: Analysis) -> list[str]:
     return list(kinds.values())
 
 
+def _look(analysis: Analysis, label: str) -> dict[str, Any]:
+    """Return a variant's colour and marker. The paper's variants keep theirs in every study."""
+    variants = analysis.study.design.variants
+    return look((PAPER_VARIANTS if set(variants) <= set(PAPER_VARIANTS) else variants).index(label))
+
+
 def _tolerances(analysis: Analysis) -> Array:
     return np.unique([cell.tol for cells in analysis.cells.values() for cell in cells])
 
@@ -133,7 +141,7 @@ def _series(
 ) -> None:
     """Draw each variant's medians and bars, side by side at each tolerance."""
     for place, label in enumerate(labels):
-        cells, style = analysis.cells[label], look(analysis.study.design.variants.index(label))
+        cells, style = analysis.cells[label], _look(analysis, label)
         shift = np.exp(_room(analysis) * ((place + 0.5) / len(labels) - 0.5))
         x = shift * np.array([cell.tol for cell in cells])
         columns = [values(label, cell) for cell in cells]
@@ -180,7 +188,7 @@ def draw_theta(analysis: Analysis, labels: Sequence[str], axes: Axes) -> None:
 def draw_errors(analysis: Analysis, label: str, axes: Axes) -> None:
     cells, colour = (
         analysis.cells[label],
-        look(analysis.study.design.variants.index(label))["color"],
+        _look(analysis, label)["color"],
     )
     for cell in cells:
         errors, lost = visible(analysis.errors(cell)), cell.unconverged
@@ -233,10 +241,6 @@ def _ratios(analysis: Analysis, bases: dict[str, str], axes: Axes) -> None:
     _tolerance_axis(analysis, axes, f"time over that of {base}")
     axes.axhline(1, **GUIDE)
     logarithmic(axes)
-    low, high = axes.get_ylim()
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def draw_saving(analysis: Analysis, axes: Axes) -> None:
