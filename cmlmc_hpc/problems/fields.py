@@ -109,6 +109,7 @@ class _StationaryField(Field):
                 f"{self._prefix}mean has shape {self._mean.shape}, "
                 f"but the domain has {grid.ndim} axes"
             )
+        self._mean_on(grid)
         correlation = self._correlation(grid)
         spans = np.divide(grid.lengths, correlation.lengths)
         if not ((spans >= 1e-9) & (spans <= 1e9)).all():
@@ -145,7 +146,12 @@ class _StationaryField(Field):
         if grid not in self._means:
             mean = self._mean
             if callable(mean):
-                mean = np.asarray(mean(np.ix_(*grid.axes("cells"))), dtype=float)
+                name = f"{self._prefix}mean(x)"
+                mean = checks.finite_array(name, mean(np.ix_(*grid.axes("cells"))))
+                if mean.ndim not in (0, grid.ndim) or not all(
+                    size in (1, n) for size, n in zip(mean.shape, grid.cells, strict=False)
+                ):
+                    raise InputError(f"{name} has shape {mean.shape} on {grid.cells} cells")
             elif np.ndim(mean):
                 mean = gridded.cell_averages(mean, grid.cells)
             self._means[grid] = mean

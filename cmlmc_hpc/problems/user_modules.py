@@ -62,11 +62,11 @@ class _Folder:
         if spec is None:
             return False
         if spec.origin is None:  # as in Python itself, a plain folder loses to a real package
-            elsewhere = sys.modules.get(top) or importlib.util.find_spec(top)
+            elsewhere = _public(top) or (top not in sys.modules and importlib.util.find_spec(top))
             origin = getattr(getattr(elsewhere, "__spec__", elsewhere), "origin", None)
             return origin is None
         # The caller may have imported this very file, and set things in it.
-        return getattr(sys.modules.get(top), "__file__", None) != spec.origin
+        return getattr(_public(top), "__file__", None) != spec.origin
 
     def import_statement(
         self,
@@ -82,12 +82,23 @@ class _Folder:
         if level or itself or not self.holds(name):
             module = builtins.__import__(name, globals, locals, fromlist, level)
             return self.importlib if module is importlib else module
+        if fromlist == []:  # C code, such as pickle's, which then looks in sys.modules
+            top = name.partition(".")[0]
+            if _public(top) or PathFinder.find_spec(top):
+                return importlib.import_module(name)
+            sys.modules[name] = importlib.import_module(private)
         module = builtins.__import__(private, globals, locals, fromlist)
         return module if fromlist else sys.modules[f"{self.package}.{name.partition('.')[0]}"]
 
     def import_module(self, name: str, package: str | None = None) -> ModuleType:
         full_name = f"{self.package}.{name}" if self.holds(name) else name
         return importlib.import_module(full_name, package)
+
+
+def _public(name: str) -> ModuleType | None:
+    """Return the module that the rest of the process has imported under this name, if any."""
+    module = sys.modules.get(name)
+    return None if getattr(module, "__name__", "").startswith(_PREFIX) else module
 
 
 class _Loader(SourceFileLoader):

@@ -160,6 +160,7 @@ def test_a_mean_can_be_a_raster_or_a_function():
         ({"modes": 10}, "modes applies"),
         ({"mean": [1.0, 2.0]}, "3 axes"),
         ({"mean": [[[np.nan]]]}, "finite"),
+        ({"mean": lambda x: x[0].ravel()}, r"mean\(x\) has shape"),
     ],
 )
 def test_impossible_fields_are_refused(change, message):

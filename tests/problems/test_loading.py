@@ -87,6 +87,17 @@ def test_modules_beside_a_model_can_have_any_name(tmp_path, name):
     assert sys.modules.get(name) is before and sys.path == path and hasattr(random, "seed")
 
 
+def test_a_pickle_finds_its_class_beside_the_model(tmp_path):
+    main = """
+    import pickle
+    fitted = pickle.loads(b"csurrogate\\nFit\\n.")
+    sample = lambda *_: ([fitted.X], None)
+    """
+    for number in (1, 2):
+        write(tmp_path, main=main, surrogate=f"class Fit: X = {number}")
+        assert value(load_problem(f"{tmp_path}/main.py:sample")) == number
+
+
 def test_mended_code_is_loaded_afresh(tmp_path):
     write(tmp_path, numpy="import numpy, part\nsample = lambda *_: (numpy.full(1, part.X), None)")
     for number in (1, 2):
