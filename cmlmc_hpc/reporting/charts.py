@@ -81,6 +81,12 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
+def legend_lines(axes: Axes) -> dict[str, Any]:
+    """Return one line for each label."""
+    lines, labels = axes.get_legend_handles_labels()
+    return dict(zip(labels, lines, strict=True))
+
+
 @contextmanager
 def styled() -> Iterator[None]:
     """Draw alike whatever the user's matplotlibrc says."""
@@ -97,8 +103,10 @@ def render(chart: Chart, heading: str, form: str) -> bytes:
         axes = figure.add_subplot()
         chart.draw(axes)
         axes.set_title(f"{plain(chart.title)}\n{plain(heading)}", loc="left", fontsize=9)
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(loc="upper center", bbox_to_anchor=(0.45, -0.16), ncol=2)
+        if lines := legend_lines(axes):
+            axes.legend(
+                handles=lines.values(), loc="upper center", bbox_to_anchor=(0.45, -0.16), ncol=2
+            )
         buffer = io.BytesIO()
         figure.savefig(buffer, format=form, dpi=150)
     return buffer.getvalue()

@@ -67,12 +67,12 @@ def study_charts(analysis: Analysis) -> list[Chart]:
                 partial(draw_normality, analysis, main[0]),
             )
         )
-    if any(analysis.baseline(label) != label for label in everyone):
+    if len(everyone) > 1:
         charts.append(
             Chart(
                 "saving",
                 "Run time, compared between methods",
-                f"{_BARS} Each time is divided by the median of the first CMLMC with that solver.",
+                f"{_BARS} Each time is divided by the median of {analysis.baseline}.",
                 partial(draw_saving, analysis),
             )
         )
@@ -131,20 +131,18 @@ def _tolerance_axis(analysis: Analysis, axes: Axes, label: str) -> None:
 
 def _mark_unconverged(axes: Axes, x: Array, y: Array) -> None:
     if len(x):
-        label = "not converged"
-        named = label in axes.get_legend_handles_labels()[1]
-        axes.plot(x, y, "x", color=ALARM, markersize=7, zorder=5, label=None if named else label)
+        axes.plot(x, y, "x", color=ALARM, markersize=7, zorder=5, label="not converged")
 
 
 def _series(
-    analysis: Analysis, labels: Sequence[str], axes: Axes, values: Callable[[str, Cell], Array]
+    analysis: Analysis, labels: Sequence[str], axes: Axes, values: Callable[[Cell], Array]
 ) -> None:
     """Draw each variant's medians and bars, side by side at each tolerance."""
     for place, label in enumerate(labels):
         cells, style = analysis.cells[label], _look(analysis, label)
         shift = np.exp(_room(analysis) * ((place + 0.5) / len(labels) - 0.5))
         x = shift * np.array([cell.tol for cell in cells])
-        columns = [values(label, cell) for cell in cells]
+        columns = [values(cell) for cell in cells]
         low, middle, high = np.array([percentiles(column) for column in columns]).T
         axes.plot(x, middle, label=label, **style)
         axes.vlines(x, low, high, color=style["color"], linewidth=1)
@@ -154,8 +152,10 @@ def _series(
 
 def draw_effort(analysis: Analysis, labels: Sequence[str], name: str, axes: Axes) -> None:
     """Draw the "seconds" or the "work"."""
-    _series(analysis, labels, axes, lambda _, cell: cell.column(name))
-    for label in dict.fromkeys(map(analysis.baseline, labels)):
+    _series(analysis, labels, axes, lambda cell: cell.column(name))
+    variants = analysis.study.variants
+    firsts = {(variants[each].solver, variants[each].scheme): each for each in reversed(labels)}
+    for label in firsts.values():
         cells, theory = analysis.cells[label], analysis.theory(label)
         if theory and len(cells) > 1 and cells[-1].tol < cells[0].tol:
             s1, s2 = theory
@@ -172,7 +172,7 @@ def draw_effort(analysis: Analysis, labels: Sequence[str], name: str, axes: Axes
 
 
 def draw_levels(analysis: Analysis, labels: Sequence[str], axes: Axes) -> None:
-    _series(analysis, labels, axes, lambda _, cell: cell.column("finest_level"))
+    _series(analysis, labels, axes, lambda cell: cell.column("finest_level"))
     _tolerance_axis(analysis, axes, "deepest level L")
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, round(low) - 0.5), max(high, round(high) + 0.5))
@@ -180,7 +180,7 @@ def draw_levels(analysis: Analysis, labels: Sequence[str], axes: Axes) -> None:
 
 
 def draw_theta(analysis: Analysis, labels: Sequence[str], axes: Axes) -> None:
-    _series(analysis, labels, axes, lambda _, cell: cell.column("theta"))
+    _series(analysis, labels, axes, lambda cell: cell.column("theta"))
     _tolerance_axis(analysis, axes, "θ")
     axes.set_ylim(0, 1.03)
 
@@ -229,29 +229,21 @@ def draw_normality(analysis: Analysis, label: str, axes: Axes) -> None:
     axes.set(xlabel="standard normal CDF", ylabel="empirical CDF")
 
 
-def _ratios(analysis: Analysis, bases: dict[str, str], axes: Axes) -> None:
-    _series(
-        analysis,
-        list(bases),
-        axes,
-        lambda own, cell: analysis.relative(cell, bases[own], "seconds"),
-    )
-    distinct = set(bases.values())
-    base = distinct.pop() if len(distinct) == 1 else "the baseline"
-    _tolerance_axis(analysis, axes, f"time over that of {base}")
+def _ratios(analysis: Analysis, labels: Sequence[str], base: str, axes: Axes) -> None:
+    _series(analysis, labels, axes, lambda cell: analysis.relative(cell, base, "seconds"))
+    _tolerance_axis(analysis, axes, f"time over {base}'s")
     axes.axhline(1, **GUIDE)
     logarithmic(axes)
 
 
 def draw_saving(analysis: Analysis, axes: Axes) -> None:
-    bases = {label: analysis.baseline(label) for label in analysis.cells}
     # The twins that reuse samples have a figure of their own.
-    twins = [label for label in analysis.reuse_pairs() if analysis.reuses(label)]
-    shown = {own: base for own, base in bases.items() if own == base or own not in twins}
-    _ratios(analysis, shown if len(shown) > len(set(bases.values())) else bases, axes)
+    twins = set(filter(analysis.reuses, analysis.reuse_pairs())) - {analysis.baseline}
+    shown = [label for label in analysis.cells if label not in twins]
+    _ratios(analysis, shown if len(shown) > 1 else list(analysis.cells), analysis.baseline, axes)
 
 
 def draw_reuse(analysis: Analysis, axes: Axes) -> None:
     labels = analysis.reuse_pairs()
-    reusing = sorted(filter(analysis.reuses, labels), key=lambda each: not each.startswith("cmlmc"))
-    _ratios(analysis, {label: analysis.peers(label, reusing)[0] for label in labels}, axes)
+    base = min(filter(analysis.reuses, labels), key=lambda label: not label.startswith("cmlmc"))
+    _ratios(analysis, labels, base, axes)

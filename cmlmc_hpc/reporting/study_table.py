@@ -28,8 +28,8 @@ def cells_of(analysis: Analysis) -> list[dict[str, Any]]:
             "misses": analysis.misses(cell),
             "true_error": percentiles(analysis.errors(cell))[1],
             **{name: cell.median(name) for name in ("finest_level", "theta", "work", "seconds")},
-            "work_ratio": analysis.ratio(label, cell, "work"),
-            "time_ratio": analysis.ratio(label, cell, "seconds"),
+            "work_ratio": analysis.ratio(cell, "work"),
+            "time_ratio": analysis.ratio(cell, "seconds"),
         }
         for label, cells in analysis.cells.items()
         for cell in cells

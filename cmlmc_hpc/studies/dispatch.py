@@ -174,7 +174,9 @@ class Dispatcher:
             self._fail(error)
         took = time.monotonic() - began
         self._saved = now
-        self._save_at = began + took + min(max(self._interval, took / SAVE_SHARE), 600)
+        self._save_at = (
+            began + took + min(max(self._interval, took / SAVE_SHARE), 10 * self._interval)
+        )
 
     def _halt(self) -> bool:
         """Call the workers off, keeping what they finish. Return whether all came in time."""

@@ -88,24 +88,19 @@ class Analysis:
         """Return the variants of these methods that have runs."""
         return [label for label in self.cells if self.study.variants[label].method in methods]
 
-    def peers(self, label: str, among: list[str]) -> list[str]:
-        """Return those with the same solver and scheme as this one."""
-        own, variants = self.study.variants[label], self.study.variants
-        key = own.solver, own.scheme
-        return [each for each in among if (variants[each].solver, variants[each].scheme) == key]
-
-    def baseline(self, label: str) -> str:
-        """Return what a variant is compared with: the first CMLMC on the same model."""
-        return self.peers(label, [*self.using("cmlmc"), *self.cells])[0]
+    @property
+    def baseline(self) -> str:
+        """What the variants are compared with: the first CMLMC, or else the first of them."""
+        return [*self.using("cmlmc"), *self.cells][0]
 
     def relative(self, cell: Cell, base: str, name: str) -> Array:
         """Return a column over its median in another variant at the same tolerance."""
         others = (other.median(name) for other in self.cells[base] if other.tol == cell.tol)
         return cell.column(name) / (next(others, 0.0) or math.nan)
 
-    def ratio(self, label: str, cell: Cell, name: str) -> float:
-        """Return a variant's median over that of its baseline."""
-        return percentiles(self.relative(cell, self.baseline(label), name))[1]
+    def ratio(self, cell: Cell, name: str) -> float:
+        """Return a median over that of the baseline."""
+        return percentiles(self.relative(cell, self.baseline, name))[1]
 
     def reuse_pairs(self) -> list[str]:
         """Return the variants that have a twin, equal but for the reuse of samples."""

@@ -1,4 +1,5 @@
 import base64
+import runpy
 import warnings
 from html.parser import HTMLParser
 
@@ -16,7 +17,7 @@ from cmlmc_hpc.storage.run_reader import read_run
 from cmlmc_hpc.storage.study_file import read_study
 from cmlmc_hpc.studies.statistics import Analysis
 from tests import models
-from tests.processes import model
+from tests.processes import ROOT, model
 from tests.studies.made_up import made_up
 
 MARKUP = "<script>alert('x')</script>\"&amp;"
@@ -117,7 +118,7 @@ def test_a_studys_figures_show_its_numbers():
     assert np.diff(y) / np.diff(x) == pytest.approx(-2)
     drawn, axes = lines(charts["errors-smlmc-fresh"])
     assert [text.get_text() for text in axes.texts] == ["20%"] * 3
-    assert drawn["not converged"][:, 1] == pytest.approx(1.2 * 0.4)
+    assert drawn["not converged"][:, 1] == pytest.approx(1.2 * 0.1)
     assert not study_page(made_up()).well
 
 
@@ -143,3 +144,14 @@ def test_nothing_but_an_earlier_report_is_overwritten(tmp_path, capsys):
         assert main(["report", str(path), *flags]) == 2
         assert words in capsys.readouterr().err
     assert main(["report", str(page)]) == 2
+
+
+def test_the_script_for_the_papers_figures_fits_the_package(tmp_path):
+    script, path = runpy.run_path(str(ROOT / "jobs" / "paper_figures.py")), tmp_path / "ex3.h5"
+    assert main(["study", "ex3", "--tol", "0.4", "--repeats", "5", "--out", str(path)]) == 0
+    found = Analysis(read_study(path))
+    for draw in script["FIGURES"].values():
+        draw(found, axes := Figure().add_subplot())
+        assert axes.lines
+    assert script["design_row"]("ex3", found)[:3] == ["Ex.3", "0.4", 5]
+    assert script["saving_row"]("ex3", found, ["cmlmc:paper"])[-1] == "1.00 (1.00)"

@@ -1,4 +1,7 @@
+import errno
+import itertools
 import json
+import os
 import signal
 
 import h5py
@@ -162,6 +165,20 @@ def test_a_failure_on_one_rank_ends_the_job_while_the_other_hangs(tmp_path, rank
     saved = read_study(tmp_path / "study.h5")
     assert saved.status == "failed"
     assert saved.trials
+
+
+def test_a_full_disk_ends_the_study_and_leaves_the_last_save(tmp_path, monkeypatch, capsys):
+    sync, calls = os.fsync, itertools.count()
+
+    def filling(descriptor):
+        if next(calls) > 5:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", filling)
+    assert study(tmp_path / "study.h5", "--save-interval", "1e-9", "--repeats", "10000") == 1
+    assert "No space left" in capsys.readouterr().err
+    assert read_study(tmp_path / "study.h5").trials
 
 
 def test_runs_that_do_not_converge_are_kept_and_shown(tmp_path, capsys):
