@@ -8,9 +8,9 @@ setup(
     ext_modules=[
         Extension(
             "cmlmc_hpc.solvers._native",
-            sources=["solvers/native/module.c"],
+            sources=sorted(glob("solvers/native/*.c")),
             depends=sorted(glob("solvers/native/*.h")),
-            extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-Wno-psabi"],
+            extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"],
             optional=True,  # without a compiler, NumPy and PETSc do the same work more slowly
         )
     ]

@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 _Array = NDArray[Any]
+INSTRUCTION_SET: str
 
 def assemble(
     a: _Array, step: int, spacing: tuple[float, ...], start: int, stop: int, stencils: _Array, /
@@ -34,21 +35,22 @@ def product(
 ) -> None:
     """Write b - A x, or A x without b, or the row sums of |A| without x; 0 on Dirichlet faces."""
 
+def products(stencils: _Array, fixed: int, x: _Array, out: _Array, /) -> None:
+    """Write A x for a batch. One x may serve all."""
+
 def coarsen(stencil: _Array, out: _Array, /) -> None:
     """Write Pᵀ A P."""
 
 def transfer(fine: _Array, coarse: _Array, upwards: bool, /) -> None:
     """fine += P coarse if ``upwards``, and otherwise coarse = Pᵀ fine."""
 
-def half_cycle(
-    stencil: _Array,
-    fixed: int,
-    damping: _Array,
-    b: _Array,
-    x: _Array,
-    r: _Array,
-    coarse: _Array,
-    upwards: bool,
-    /,
-) -> None:
-    """Smooth x from zero and restrict its residual; or, upwards, correct x and smooth it into r."""
+def new_cycle(
+    shapes: list[tuple[int, ...]], fixed: int, single: bool, sweeps: int, weight: float, /
+) -> object:
+    """Allocate a V-cycle on grids of these nodes, in single or double precision."""
+
+def prepare_cycle(cycle: object, stencil: _Array, scale: float, /) -> None:
+    """Set the cycle up for A, or in single precision for scale × A."""
+
+def run_cycle(cycle: object, stencil: _Array, b: _Array, x: _Array, /) -> None:
+    """Write the approximate solution."""

@@ -11,6 +11,7 @@ import numpy as np
 from cmlmc_hpc.errors import ModelError
 from cmlmc_hpc.solvers import kernels
 from cmlmc_hpc.solvers.assembled import AssembledSolver
+from cmlmc_hpc.solvers.batched import BatchedGmres
 from cmlmc_hpc.solvers.boundary import BoundaryData, Condition
 from cmlmc_hpc.solvers.data import PointValues, SeparableForcing
 from cmlmc_hpc.solvers.grid import Array
@@ -49,7 +50,7 @@ class DiffusionSolver:
         load = f * slab.volumes[None] if isinstance(f, float) else f.load(slab)
         if boundary.load is not None:
             load += boundary.load
-        solve = self._solve_together if self.plan.method == BATCHED else self._solve_each
+        solve = self._solve_together if self.plan.batched else self._solve_each
         u, outflow = solve(a, load, count, counts, reactions)
         if boundary.offset:
             u += boundary.offset
@@ -64,9 +65,24 @@ class DiffusionSolver:
         outflow = np.empty_like(u) if reactions else None
         coefficient = kernels.coefficient(values, slab.grid, a.location)
         faces = kernels.face_bits(slab.fixed)
-        if not kernels.native.solve_batch(*coefficient, faces, load, lift, u, outflow, errors):
-            raise self._bad_coefficient()
-        counts[f"{BATCHED}_solves"] += count
+
+        def direct(
+            load: Array, u: Array, lift: Array | None = None, out: Array | None = None
+        ) -> None:
+            if not kernels.native.solve_batch(*coefficient, faces, load, lift, u, out, errors):
+                raise self._bad_coefficient()
+
+        if self.plan.method == BATCHED:
+            direct(load, u, lift, outflow)
+        else:
+            stencils = self._assemble(PointValues(values, a.location), count)
+            self._krylov = self._krylov or BatchedGmres(slab, self.plan.chunk(0), self.tolerance)
+            assert isinstance(self._krylov, BatchedGmres)
+            if self._krylov.solve_all(stencils, direct, self._rhs(stencils, load), u):
+                errors[:] = np.inf
+            u += 0.0 if lift is None else lift
+            outflow = load - kernels.apply(stencils, u) if reactions else None
+        counts[f"{self.plan.method}_solves"] += count
         for sample in np.flatnonzero(~(errors <= _ROUNDING**2)):
             stencil = self._assemble(PointValues(values[sample % len(values)][None], a.location), 1)
             one, its_load = u[sample : sample + 1], load[sample % len(load)][None]

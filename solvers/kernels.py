@@ -50,6 +50,5 @@ def apply(stencils: Array, u: Array) -> Array:
     if not COMPILED or u.ndim == 2:
         return q1.apply(stencils, u)
     out = np.empty((len(stencils), *u.shape[1:]))
-    for sample, stencil in enumerate(stencils):
-        native.product(stencil, 0, u[sample % len(u)], None, out[sample])
+    native.products(stencils, 0, u, out)
     return out

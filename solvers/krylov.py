@@ -79,6 +79,17 @@ class KrylovSolver:
         limit = MAX_ITERATIONS * (20 if sturdy or self.options.need_matrix else 1)
         self.ksp.setTolerances(rtol=max(tolerance, 1e-13), atol=0.0, max_it=limit)
 
+    def use_contexts(self, operator: Any, preconditioner: Any) -> None:
+        """Finish the set-up with two Python objects in place of a matrix and a preconditioner."""
+        sizes = self.x.getSizes()
+        self.matrix = petsc.load().Mat().createPython((sizes, sizes), operator, comm=self.x.comm)
+        self.objects.append(self.matrix)
+        self.matrix.setUp()
+        self.ksp.setOperators(self.matrix)
+        self.ksp.getPC().setType("python")
+        self.ksp.getPC().setPythonContext(preconditioner)
+        self.honour_options()
+
     def honour_options(self) -> None:
         if not self.options.entries:
             return

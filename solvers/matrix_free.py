@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cmlmc_hpc.solvers import kernels, petsc
+from cmlmc_hpc.solvers import kernels
 from cmlmc_hpc.solvers.grid import Array
 from cmlmc_hpc.solvers.kernels import native
 from cmlmc_hpc.solvers.krylov import KrylovSolver
@@ -26,7 +26,7 @@ class StencilOperator:
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         slab = self.slab
         if slab.comm is None:
-            native.product(self.stencil, self.faces, x.array_r, None, y.array_w)
+            native.product(self.stencil, self.faces, x.getArray(True), None, y.getArray())
             return
         slab.spread(x.array_r, self.x)
         native.product(self.stencil, self.faces, self.x, None, self.y)
@@ -34,18 +34,6 @@ class StencilOperator:
         y.array_w[:] = self.y[: slab.owned].ravel()
 
     multTranspose = mult
-
-
-class StencilMultigrid(Multigrid):
-    """The context of a PETSc preconditioner of type python."""
-
-    def apply(self, pc: Any, x: Any, y: Any) -> None:
-        owned = self.slab.owned
-        # A shared plane stays zero on the rank that does not own it, which makes b additive.
-        self.levels[0].b[:owned].ravel()[:] = x.array_r
-        y.array_w[:] = self.cycle()[:owned].ravel()
-
-    applyTranspose = apply
 
 
 class MatrixFreeSolver(KrylovSolver):
@@ -57,31 +45,24 @@ class MatrixFreeSolver(KrylovSolver):
         # CG corrects a rounded preconditioner's errors. GMRES would build them into its answer.
         single = method == "cg" and not sturdy and not self.options.change_result
         self.slab, self.operator = slab, StencilOperator(slab)
-        self.multigrid = StencilMultigrid(
-            slab, np.float32 if single else np.float64, 4 if sturdy else 1
-        )
-        sizes = self.x.getSizes()
-        self.matrix = petsc.load().Mat().createPython((sizes, sizes), self.operator, comm=dmda.comm)
-        self.objects.append(self.matrix)
-        self.matrix.setUp()
-        self.ksp.setOperators(self.matrix)
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(self.multigrid)
-        self.honour_options()
+        self.multigrid = Multigrid(slab, single=single, sweeps=4 if sturdy else 1)
+        faces = (divmod(face, 2) for face, fixed in enumerate(slab.local_fixed) if fixed)
+        self.dirichlet = [(*[slice(None)] * axis, -side) for axis, side in faces]
+        self.use_contexts(self.operator, self.multigrid)
 
     def solve(self, stencil: Array, rhs: Array, u: Array) -> str | None:
         slab = self.slab
-        free = rhs[slab.free]
-        size = slab.largest(max(free.max(initial=0.0), -free.min(initial=0.0))) or 1.0
-        u[...] = 0.0
-        np.multiply(free, 1 / size, out=u[slab.free])
-        self.b.array_w[:] = u[: slab.owned].ravel()
+        b = self.b.getArray().reshape(slab.owned, *slab.shape[1:])
+        b[...] = rhs[: slab.owned]
+        for face in self.dirichlet:
+            b[face] = 0.0
+        size = self.b.normalize()  # so that any units fit single precision
         self.operator.stencil = stencil
         if self.options.change_result:
             self.matrix.assemble()  # so that the user's method forgets the last sample's spectrum
         with np.errstate(all="ignore"):  # an overflow shows as a failed solve
             self.multigrid.update(stencil)
             failure = self.run()
-            slab.spread(self.x.array_r, u)
-            u *= size
+        self.x.scale(size)
+        slab.spread(self.x.getArray(True), u)
         return failure

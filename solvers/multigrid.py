@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cmlmc_hpc.solvers import kernels, q1
+from cmlmc_hpc.solvers import kernels
 from cmlmc_hpc.solvers.coarsening import Tier, tiers
 from cmlmc_hpc.solvers.grid import Array
 from cmlmc_hpc.solvers.kernels import native
@@ -19,97 +17,94 @@ from cmlmc_hpc.solvers.slab import Slab, free_box
 _WEIGHT = 1.7
 
 
-class _Level:
-    """One grid's operator and vectors. On a split grid, ``b`` and the stencil are additive."""
+class _SplitLevel:
+    """One rank's slab of a grid. ``b`` and the stencil are additive."""
 
     def __init__(self, tier: Tier, slab: Slab, precision: type) -> None:
-        self.split, self.shape, fixed = tier.layers is not None, tier.shape, slab.fixed
-        if tier.layers:
-            self.start = sum(tier.layers[: slab.rank])
-            self.shape, fixed = (tier.layers[slab.rank] + 1, *tier.shape[1:]), slab.local_fixed
-        self.faces, self.free = kernels.face_bits(fixed), free_box(self.shape, fixed)
-        self.damping, self.b, self.x, self.r = (np.zeros(self.shape, precision) for _ in range(4))
+        assert tier.layers
+        self.shape = (tier.layers[slab.rank] + 1, *tier.shape[1:])
+        start = sum(tier.layers[: slab.rank])
+        self.planes = slice(start, start + self.shape[0])
+        self.free = free_box(self.shape, slab.local_fixed)
         # Pages that are never written take no memory.
+        self.damping, self.b, self.x, self.r = (np.empty(self.shape, precision) for _ in range(4))
         self.exact = np.empty((1 << len(self.shape), *self.shape))
-        self.stencil = (
-            self.exact if precision is np.float64 else np.empty_like(self.exact, precision)
-        )
+        self.stencil: NDArray[Any] = np.empty_like(self.exact, precision)
 
 
 class Multigrid:
-    """A symmetric V-cycle. In single precision it moves half the bytes, and is no worse a guess."""
+    """A symmetric V-cycle, and the context of a PETSc preconditioner of type python.
 
-    def __init__(self, slab: Slab, precision: type, sweeps: int = 1) -> None:
-        self.slab, self.sweeps = slab, sweeps
-        self.levels = [_Level(t, slab, precision) for t in tiers(slab.grid, slab.fixed, slab.cuts)]
-        last = self.levels[-1]
-        self.unknowns = np.arange(math.prod(last.shape)).reshape(last.shape)[last.free].ravel()
-        starts, columns, self.entries = q1.sparse_rows(last.shape, last.free, last.free)
-        self.places = np.repeat(np.arange(len(self.unknowns)), np.diff(starts)), columns
-        self.inverse: NDArray[Any] = np.zeros((len(self.unknowns),) * 2, precision)
+    The grids that are split over ranks are handled here, and the others in one compiled call.
+    In single precision the cycle moves half the bytes, and is no worse a guess.
+    """
+
+    def __init__(self, slab: Slab, *, single: bool, sweeps: int) -> None:
+        self.slab, self.single, self.sweeps = slab, single, sweeps
+        self.faces = kernels.face_bits(slab.local_fixed)
+        grids, precision = tiers(slab.grid, slab.fixed, slab.cuts), np.float32 if single else float
+        self.split = [_SplitLevel(tier, slab, precision) for tier in grids if tier.layers]
+        shapes = [tier.shape for tier in grids if not tier.layers]
+        self.cycle = native.new_cycle(
+            shapes, kernels.face_bits(slab.fixed), single, sweeps, _WEIGHT
+        )
+        self.whole_shape, self.whole_stencil = shapes[0], np.empty(0)
 
     def update(self, stencil: Array) -> None:
         """Set the cycle up for one sample. It then inverts A up to a constant factor."""
-        top, slab = self.levels[0], self.slab
-        if top.stencil is top.exact:
-            top.stencil, scale = stencil, 1.0
-        else:
-            scale = 1 / slab.largest(stencil[0].max())  # any units must fit single precision
-        top.exact = stencil
-        for level, below in itertools.pairwise(self.levels):
-            if level.split and not below.split:
-                self._gather(level, level.exact, below.exact)
-                continue
-            native.coarsen(level.exact, below.exact)
-            if level.stencil is not level.exact:
-                np.multiply(level.exact, scale, out=level.stencil, casting="same_kind")
-            native.product(level.stencil, level.faces, None, None, level.r)
-            if level.split:
-                slab.add_planes(level.r)
+        # Whatever the units are, they must fit single precision.
+        scale = 1 / self.slab.largest(stencil[0].max()) if self.single else 1.0
+        for level, below in zip(self.split, self.split[1:], strict=False):
+            if self.single:
+                np.multiply(stencil, scale, out=level.stencil, casting="same_kind")
+            else:
+                level.stencil = stencil
+            native.product(level.stencil, self.faces, None, None, level.r)
+            self.slab.add_planes(level.r)
+            level.damping[...] = 0.0
             np.divide(_WEIGHT, level.r[level.free], out=level.damping[level.free])
-        dense = np.zeros(self.inverse.shape)
-        dense[self.places] = self.levels[-1].exact.take(self.entries) * scale
-        try:
-            self.inverse[...] = np.linalg.inv(dense)
-        except np.linalg.LinAlgError:
-            self.inverse[...] = np.nan  # the KSP then reports a failure
+            native.coarsen(stencil, below.exact)
+            stencil = below.exact
+        self.whole_stencil = self._gathered(stencil) if self.split else stencil
+        native.prepare_cycle(self.cycle, self.whole_stencil, scale)
 
-    def _gather(self, level: _Level, part: NDArray[Any], whole: NDArray[Any]) -> None:
-        """Sum the slabs of an additive array, which may have axes before those of the nodes."""
-        mine = np.zeros_like(whole)
-        before = [slice(None)] * (whole.ndim - len(level.shape))
-        mine[(*before, slice(level.start, level.start + level.shape[0]))] = part
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        b, out = x.getArray(True), y.getArray()
+        if not self.split:
+            native.run_cycle(self.cycle, self.whole_stencil, b, out)
+            return
+        additive = self.split[0].b.ravel()
+        additive[: len(b)], additive[len(b) :] = b, 0.0
+        out[:] = self._split_cycle(*self.split).ravel()[: len(b)]
+
+    applyTranspose = apply
+
+    def _gathered(self, part: NDArray[Any]) -> Array:
+        """Sum the slabs of the last split grid. ``part`` may have an axis before the nodes'."""
+        before = part.shape[: part.ndim - len(self.whole_shape)]
+        mine, whole = np.zeros((2, *before, *self.whole_shape))
+        mine[(*map(slice, before), self.split[-1].planes)] = part
         self.slab.comm.Allreduce(mine, whole)
+        return whole
 
-    def cycle(self, depth: int = 0) -> NDArray[Any]:
-        """Return the approximate solution for the level's ``b``."""
-        level = self.levels[depth]
-        if level is self.levels[-1]:
-            level.x.put(self.unknowns, self.inverse @ level.b.take(self.unknowns))
+    def _split_cycle(self, level: _SplitLevel, *below: _SplitLevel) -> NDArray[Any]:
+        if not below:
+            whole = self._gathered(level.b)
+            native.run_cycle(self.cycle, self.whole_stencil, whole, whole)
+            level.x[...] = whole[level.planes]
             return level.x
-        below = self.levels[depth + 1]
-        if level.split and not below.split:
-            self._gather(level, level.b, below.b)
-            return self.cycle(depth + 1)[level.start : level.start + level.shape[0]]
-        if not level.split and self.sweeps == 1:
-            arrays = level.stencil, level.faces, level.damping, level.b, level.x, level.r
-            native.half_cycle(*arrays, below.b, False)
-            native.half_cycle(*arrays, self.cycle(depth + 1), True)
-            return level.r
         np.multiply(level.b, level.damping, out=level.x)
-        if level.split:
-            self.slab.add_planes(level.x)
+        self.slab.add_planes(level.x)
         self._smooth(level, self.sweeps - 1)
-        native.product(level.stencil, level.faces, level.x, level.b, level.r)
-        native.transfer(level.r, below.b, False)
-        native.transfer(level.x, self.cycle(depth + 1), True)
+        native.product(level.stencil, self.faces, level.x, level.b, level.r)
+        native.transfer(level.r, below[0].b, False)
+        native.transfer(level.x, self._split_cycle(*below), True)
         self._smooth(level, self.sweeps)
         return level.x
 
-    def _smooth(self, level: _Level, sweeps: int) -> None:
+    def _smooth(self, level: _SplitLevel, sweeps: int) -> None:
         for _ in range(sweeps):
-            native.product(level.stencil, level.faces, level.x, level.b, level.r)
-            if level.split:
-                self.slab.add_planes(level.r)
+            native.product(level.stencil, self.faces, level.x, level.b, level.r)
+            self.slab.add_planes(level.r)
             level.r *= level.damping
             level.x += level.r

@@ -15,7 +15,6 @@ from cmlmc_hpc.solvers.slab import split
 SOLVERS = ("auto", "gmres", "mumps")
 BATCHED = "batched_cholesky"
 _CHUNK_VALUES = 1 << 18
-_WIDEST_BAND = 70
 _MOST_FACTOR_BYTES = 40e6
 RETRY_BYTES = 32e6  # MUMPS is the second try where it needs less than this
 
@@ -46,14 +45,21 @@ class Plan:
         return sum(math.prod(sizes[:axis]) for axis, size in enumerate(sizes) if size > 1)
 
     @functools.cached_property
+    def batched(self) -> bool:
+        """Whether banded Cholesky across samples is open to us, and the quickest way."""
+        if not kernels.COMPILED or self.solver == "mumps" or self.ranks > 1 or self.sturdy:
+            return False
+        if self._factor_bytes() > _MOST_FACTOR_BYTES or self.options.change_result:
+            return False
+        if self.solver == "gmres":  # which factorises twice
+            return self.grid.ndim > 1 and 2 * self._cholesky_cost() < self._multigrid_cost()
+        return not self.options.entries and self._cholesky_cost() < self._multigrid_cost()
+
+    @property
     def method(self) -> str:
         if self.solver != "auto":
             return self.solver
-        narrow = self.band <= _WIDEST_BAND and self._factor_bytes() <= _MOST_FACTOR_BYTES
-        batched = kernels.COMPILED and not self.options.entries and self.ranks == 1
-        if batched and narrow and not self.sturdy:
-            return BATCHED
-        return "gmres" if self.options.change_result else "cg"
+        return BATCHED if self.batched else "gmres" if self.options.change_result else "cg"
 
     @property
     def matrix_free(self) -> bool:
@@ -79,7 +85,7 @@ class Plan:
         """Return how many samples to take at once: enough to hide Python's overhead, and few
         enough to stay in the cache."""
         rows = _CHUNK_VALUES // max(self.grid.size("nodes") << self.grid.ndim, normals)
-        if self.method == BATCHED and normals <= _CHUNK_VALUES:
+        if self.batched and normals <= _CHUNK_VALUES:
             return max(1, round(rows / kernels.LANES)) * kernels.LANES
         return max(1, rows)
 
@@ -95,6 +101,14 @@ class Plan:
         if self.method == BATCHED:
             return 3e-7 + 1e-8 * nodes + 2.5e-11 * self.unknowns * (self.band + 8) ** 2
         return 2e-4 + 1.2e-7 * nodes
+
+    def _cholesky_cost(self) -> float:
+        return (
+            3e-7 + 1e-8 * self.grid.size("nodes") + 2.5e-11 * self.unknowns * (self.band + 8) ** 2
+        )
+
+    def _multigrid_cost(self) -> float:
+        return 2e-4 + 0.9e-7 * self.grid.size("nodes")
 
     def memory(self) -> float:
         """Return the peak bytes on one rank."""

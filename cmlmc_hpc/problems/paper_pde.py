@@ -40,13 +40,13 @@ class _Waves:
         return np.sqrt(eigenvalues) * np.where(i % 2, np.sin(phase), np.cos(phase))
 
 
-def ex1(solver: str = "auto") -> EllipticProblem:
+def ex1(solver: str = "auto", *, cells: int = 4) -> EllipticProblem:
     """A log-normal coefficient. E[g] = 1.6027531."""
     waves = _Waves(0.2 / math.sqrt(2))
     centre = (0.5026695, 0.26042876, 0.62141498)
     return EllipticProblem(
         name="ex1",
-        cells=(4, 4, 4),
+        cells=(cells,) * 3,
         coefficient=ExponentialModes(waves, _MODES, (4.0, 40.0), shift=0.01),
         forcing=TensorForcing(waves, mean=50.0, amplitude=10.0),
         quantity=GaussianAverage(centre, math.sqrt(0.02622863), normalise=False),
@@ -55,13 +55,13 @@ def ex1(solver: str = "auto") -> EllipticProblem:
     )
 
 
-def ex2(solver: str = "auto") -> EllipticProblem:
+def ex2(solver: str = "auto", *, cells: int = 8) -> EllipticProblem:
     """A bounded coefficient, with the weighted modes Φ of Ex.1. E[g] = 2.3628268."""
     waves = _Waves(0.2)
     centre = (0.62482261, 0.45530923, 0.49862328)
     return EllipticProblem(
         name="ex2",
-        cells=(8, 8, 8),
+        cells=(cells,) * 3,
         coefficient=ExponentialModes(waves, _MODES, (1.0, 1.0), shift=1.0, uniform=True),
         forcing=TensorForcing(waves, mean=1.0, amplitude=1.0),
         quantity=GaussianAverage(centre, math.sqrt(0.01194691), normalise=False, scale=100.0),

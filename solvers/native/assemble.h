@@ -54,12 +54,12 @@ HELPER void NAME(along_row)(const T *restrict plain, const T *restrict derived, 
 }
 
 /* Write the stencil, whose kinds lie `stride` apart. `work` must start as zeros. */
-HELPER void NAME(assemble)(const Mesh *mesh, const T *a, T *out, index_t stride, T *work)
+KERNEL void NAME(assemble)(const Mesh *mesh, const T *a, T *out, index_t stride, T *work)
 {
     const index_t *m = mesh->box.m, size = mesh->points[2], plane = mesh->points[1] * size;
     const index_t row = assembly_row(mesh);
     const int ndim = mesh->box.ndim;
-    T *terms = work + 8, *ring = work + 4 * row; /* the ring holds 3 arrays of 4 rows of points */
+    T *terms = work + 8, *ring = work + 8 * row; /* the ring holds 3 arrays of 4 rows of points */
     for (index_t p = 0; p < m[0]; p++) {
         Weights w0 = weights_at(mesh, 0, p);
         index_t ready = 0;
@@ -77,17 +77,18 @@ HELPER void NAME(assemble)(const Mesh *mesh, const T *a, T *out, index_t stride,
                     plain[k] = ndim < 3 ? a + w1.at[k] * size : slot + 2 * row * edge0;
                     derived[k] = ndim < 3 || edge0 ? plain[k] : slot + row;
                 }
+                T *to = terms + 4 * row * edge0;
                 NAME(across_rows)(plain, edge0 ? w0.edge_mass : 1.0, derived,
-                                  edge0 ? w0.edge_stiffness : ndim == 3, &w1, size, terms,
-                                  terms + row, terms + 2 * row, terms + 3 * row);
-                for (int edge1 = 0; edge1 <= (ndim > 1); edge1++) {
-                    const T *in = terms + 2 * row * edge1;
-                    T *node = out + (4 * edge0 + 2 * edge1) * stride + (p * m[1] + j) * m[2];
-                    if (mesh->step == 2) /* a constant step lets the loop vectorise */
-                        NAME(along_row)(in, in + row, 2, mesh->h[2], m[2], node, node + stride);
-                    else
-                        NAME(along_row)(in, in + row, 1, mesh->h[2], m[2], node, node + stride);
-                }
+                                  edge0 ? w0.edge_stiffness : ndim == 3, &w1, size, to, to + row,
+                                  to + 2 * row, to + 3 * row);
+            }
+            for (int kind = 0; kind < 1 << ndim; kind += 2) {
+                const T *in = terms + kind * row;
+                T *node = out + kind * stride + (p * m[1] + j) * m[2];
+                if (mesh->step == 2) /* a constant step lets the loop vectorise */
+                    NAME(along_row)(in, in + row, 2, mesh->h[2], m[2], node, node + stride);
+                else
+                    NAME(along_row)(in, in + row, 1, mesh->h[2], m[2], node, node + stride);
             }
         }
     }

@@ -31,23 +31,6 @@ static Band band_of(const Range *free)
     return band;
 }
 
-#define FOR_EACH_NODE(i, range)                                                                    \
-    for (i[0] = (range).lo[0]; i[0] < (range).hi[0]; i[0]++)                                       \
-        for (i[1] = (range).lo[1]; i[1] < (range).hi[1]; i[1]++)                                   \
-            for (i[2] = (range).lo[2]; i[2] < (range).hi[2]; i[2]++)
-
-HELPER index_t node_at(const Box *box, const index_t i[3])
-{
-    return (i[0] * box->m[1] + i[1]) * box->m[2] + i[2];
-}
-
-/* Where the entry that couples a node to its neighbour at `step` lies, relative to the node. */
-HELPER index_t entry_at(const Box *box, const index_t step[3])
-{
-    index_t back[3] = {-(step[0] < 0), -(step[1] < 0), -(step[2] < 0)};
-    return (4 * !!step[0] + 2 * !!step[1] + !!step[2]) * box->size + node_at(box, back);
-}
-
 /* The integer tables that are the same for all samples. */
 typedef struct {
     int32_t *node;         /* of each unknown */
@@ -111,8 +94,6 @@ HELPER void subtract_product(const Box *box, const Range *rows, const lanes *ste
     }
 }
 
-#define UNROLLED(i, start, stop) _Pragma("GCC unroll 4") for (int i = start; i < stop; i++)
-
 /* The tile in row `block` and column j is tiles_of(...)[j]. */
 HELPER Tile *tiles_of(Tile *factor, const Band *band, index_t block)
 {
@@ -128,9 +109,16 @@ HELPER void factor_row(Tile *factor, const Band *band, const int32_t *first, ind
         lanes sum[TILE][TILE];
         UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) sum[c][r] = row[j].at[c][r];
         index_t start = MOST(first[block], first[j]);
-        const lanes *left = row[start].at[0], *right = above[start].at[0];
-        for (index_t k = (j - start) * TILE; k > 0; k--, left += TILE, right += TILE)
-            UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) sum[c][r] -= left[r] * right[c];
+        enum { COLUMNS = LANES == 8 ? TILE : TILE / 2 }; /* as many as fit the registers */
+        UNROLLED(part, 0, TILE / COLUMNS) {
+            const lanes *left = row[start].at[0], *right = above[start].at[0];
+            for (index_t k = (j - start) * TILE; k > 0; k--, left += TILE, right += TILE)
+                UNROLLED(r, 0, TILE) {
+                    lanes entry = left[r];
+                    IN_REGISTER(entry);
+                    UNROLLED(c, part * COLUMNS, (part + 1) * COLUMNS) sum[c][r] -= entry * right[c];
+                }
+        }
         if (j < block) {
             UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) {
                 UNROLLED(k, 0, c) sum[c][r] -= sum[k][r] * above[j].at[k][c];
@@ -208,8 +196,14 @@ HELPER void gather(Batch batch, index_t start, index_t size, lanes *out)
     for (int lane = 0; lane < LANES; lane++)
         rows[lane] = batch.data + LEAST(start + lane, batch.rows - 1) * size;
     for (index_t i = 0; i < size; i++)
-        out[i] = (lanes){rows[0][i], rows[1][i], rows[2][i], rows[3][i],
-                         rows[4][i], rows[5][i], rows[6][i], rows[7][i]};
+        out[i] = (lanes){rows[0][i], rows[1][i],
+#if VECTOR_BYTES >= 32
+                         rows[2][i], rows[3][i],
+#endif
+#if VECTOR_BYTES == 64
+                         rows[4][i], rows[5][i], rows[6][i], rows[7][i]
+#endif
+        };
 }
 
 HELPER void scatter(const lanes *in, index_t start, index_t size, Batch batch)

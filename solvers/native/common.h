@@ -1,27 +1,24 @@
 /* What the kernels share. q1.py describes the layout of a stencil. */
 
-#include <math.h>
-#include <stddef.h>
-#include <stdint.h>
-#include <string.h>
-
-/* Each KERNEL is compiled for several instruction sets, and the loader picks one: a build on a
-   login node runs on every compute node. Helpers are inlined, so that they are compiled likewise. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__INTEL_COMPILER) \
-    && !defined(__NVCOMPILER) && !defined(CMLMC_ONE_TARGET)
-#define KERNEL __attribute__((target_clones("avx512f", "fma", "default"))) static
-#else
-#define KERNEL static
-#endif
+#define KERNEL __attribute__((noinline)) static
 #define HELPER __attribute__((always_inline)) static inline
+
+/* Stops the compiler from loading a value anew for each use. */
+#if defined(__x86_64__) && !defined(__clang__)
+#define IN_REGISTER(value) __asm__("" : "+v"(value))
+#else
+#define IN_REGISTER(value) (void)0
+#endif
 
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 #define MOST(a, b) ((a) > (b) ? (a) : (b))
 
-typedef ptrdiff_t index_t;
+#define UNROLLED(i, start, stop) _Pragma("GCC unroll 8") for (int i = start; i < stop; i++)
 
-/* One value of each of eight samples. */
-enum { LANES = 8 };
+typedef Py_ssize_t index_t;
+
+/* One value of each of several samples. */
+enum { LANES = VECTOR_BYTES / sizeof(double) };
 typedef double lanes __attribute__((vector_size(LANES * sizeof(double))));
 
 /* A box of nodes. One of fewer than three axes has leading axes of one node. */
@@ -35,6 +32,23 @@ typedef struct {
 typedef struct {
     index_t lo[3], hi[3];
 } Range;
+
+#define FOR_EACH_NODE(i, range)                                                                    \
+    for (i[0] = (range).lo[0]; i[0] < (range).hi[0]; i[0]++)                                       \
+        for (i[1] = (range).lo[1]; i[1] < (range).hi[1]; i[1]++)                                   \
+            for (i[2] = (range).lo[2]; i[2] < (range).hi[2]; i[2]++)
+
+HELPER index_t node_at(const Box *box, const index_t i[3])
+{
+    return (i[0] * box->m[1] + i[1]) * box->m[2] + i[2];
+}
+
+/* Where the entry that couples a node to its neighbour at `step` lies, relative to the node. */
+HELPER index_t entry_at(const Box *box, const index_t step[3])
+{
+    index_t back[3] = {-(step[0] < 0), -(step[1] < 0), -(step[2] < 0)};
+    return (4 * !!step[0] + 2 * !!step[1] + !!step[2]) * box->size + node_at(box, back);
+}
 
 /* Where a coefficient is given: at `step` points per cell and axis, 2 (Gauss) or 1 (centre). */
 typedef struct {
@@ -72,10 +86,10 @@ HELPER Weights weights_at(const Mesh *mesh, int axis, index_t node)
 }
 
 /* The rows of scratch space that assembly takes, each of this length. */
-enum { ASSEMBLY_ROWS = 16 };
+enum { ASSEMBLY_ROWS = 20 };
 HELPER index_t assembly_row(const Mesh *mesh) { return (mesh->points[2] + 23) / 8 * 8; }
 
-HELPER int positive_and_finite(const double *a, index_t size)
+KERNEL int all_positive(const double *a, index_t size)
 {
     uint64_t bad = 0;
     for (index_t i = 0; i < size; i++) {
