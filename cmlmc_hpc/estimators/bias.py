@@ -20,10 +20,11 @@ _AMPLITUDES = np.linspace(0, 1, 56)
 _MISFIT = 0.08  # of the deepest mean; it grows by as much on each level above
 _OUTLIERS = 0.1  # the share of levels that miss the envelope
 _STALLED = 0.12  # the prior probability that the means do not fall at all
+_DOUBT = 1.3  # the safety factor on a bias from irregular or noisy means
 _LONGEST_TAIL = 1000.0  # levels' worth of bias if they do not: what is smaller is solver noise
 
 
-def _rate_prior(run: Run, deepest: int) -> tuple[Array, Array]:
+def _rate_prior(run: Run, deepest: int, significant: bool) -> tuple[Array, Array]:
     """Return the grid of q, and the prior mass of each point."""
     given, settings = run.hierarchy.rates, run.priors
     guess = given[0] if given else settings.weak_rate_guess
@@ -36,15 +37,25 @@ def _rate_prior(run: Run, deepest: int) -> tuple[Array, Array]:
     trust = 0.6 if given else 0.0
     mass = np.append((1 - trust) * mass, trust)
     # The shallower the hierarchy, the likelier it is that its means have yet to reach their rate.
-    early = 0.25 * min(1, 2 * run.hierarchy.refinement ** (1 - deepest))
+    early = (0.25 if significant else 0.12) * min(1, 2 * run.hierarchy.refinement ** (1 - deepest))
     slow = np.append(_WIDTHS[1:] * (positive <= max(0.6 * guess, positive[0])), 0)
     mass = (1 - early) * mass + early * slow / slow.sum()
-    return np.append(_RATES, guess), np.append(_STALLED, mass)
+    # Neither noise nor a single mean can refute that the means stall, so they are not charged.
+    stalled = _STALLED * (deepest > 1) * (1 if significant else 0.2)
+    return np.append(_RATES, guess), np.append(stalled, mass)
 
 
 def _tail_sum(decay: Array) -> Array:
     """Return Σ decay^k over k ≥ 1."""
     return decay / np.maximum(1 - decay, 1 / _LONGEST_TAIL)
+
+
+def _steady_steps(means: Array) -> int:
+    """Return the number of steps between these means if all fall at much the same rate; else 0."""
+    if len(means) < 3 or (means * means[0] <= 0).any():
+        return 0
+    steps = np.diff(np.log(np.abs(means)))
+    return len(steps) if steps.max() < 1.4 * steps.min() else 0
 
 
 def _fastest_rate(run: Run, means: Array, errors: Array, fitted: float, strong: float) -> float:
@@ -55,10 +66,15 @@ def _fastest_rate(run: Run, means: Array, errors: Array, fitted: float, strong: 
     one_sign = bool((clear > 0).all() or (clear < 0).all())
     # A change of sign, or a steep fall, may be two terms that cancel and leave a slow one.
     fastest = max(vouched, (0.8 if one_sign and fitted < 1.75 * guess else 0.5) * guess)
-    steps = np.diff(np.log(np.abs(clear)))
-    if one_sign and len(steps) >= 2 and steps.max() < 1.3 * steps.min():
-        return max(fastest, len(steps) / 4 * fitted)
-    return fastest
+    return max(fastest, _steady_steps(clear) / 4 * fitted)
+
+
+def _last_rate(means: Array, errors: Array, beta: float) -> float:
+    """Return an upper estimate of the rate between the two deepest levels, but at least 1/2."""
+    if len(means) < 3 or abs(means[0]) < 3 * errors[0]:
+        return math.inf
+    fall = (abs(means[1]) + errors[1]) / (abs(means[0]) - 1.5 * errors[0])
+    return max(math.log(fall, beta), 0.5)
 
 
 def _least_amplitude(means: Array, errors: Array, decay: float) -> float:
@@ -84,10 +100,7 @@ class BiasModel:
             return
         means, errors = means / self.unit, np.maximum(errors / self.unit, 1e-12)
         beta, given = run.hierarchy.refinement, run.hierarchy.rates
-        rates, prior = _rate_prior(run, self.deepest)
-        # Noise alone cannot refute that the means stall, so it must not be charged with it.
-        prior[0] *= 1 if self.significant else 0.2
-        prior[0] *= self.deepest > 1  # nor can a single mean: a warning says so
+        rates, prior = _rate_prior(run, self.deepest, self.significant)
         amplitudes, weights = _posterior(means, errors, beta**rates, prior)
         marginal = weights.sum(axis=1)
         self.rate = float(marginal @ rates)
@@ -95,6 +108,7 @@ class BiasModel:
 
         # First levels often fall faster than the rest, so the tail's rate has a ceiling.
         fastest = given[0] if given else _fastest_rate(run, means, errors, self.rate, strong_rate)
+        fastest = min(fastest, _last_rate(means, errors, beta))
         slowed = rates if given else np.interp(rates, [0, 1, 2, 8], [0, 1, 1.9, 3.5])
         tail_rates = np.minimum(slowed, fastest)
         kept = weights > 1e-5
@@ -105,6 +119,10 @@ class BiasModel:
         self._floor_decay = beta ** -(fastest if given else max(fastest, min(self.rate, 1.0)))
         self._floor = _least_amplitude(means, errors, self._floor_decay)
         self._floor *= float(_tail_sum(np.array(beta**-fastest)))
+        # Unless the deepest means are sharp and fall steadily, the envelope itself is in doubt.
+        sharp = np.abs(means[:3]) > 2 * errors[:3]
+        if self.significant and not (sharp.all() and _steady_steps(means[:3])):
+            self.unit *= _DOUBT
         self._sorted: dict[int, tuple[Array, Array]] = {}
 
     def quantile(self, level: int, probability: float) -> float:

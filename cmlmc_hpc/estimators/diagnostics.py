@@ -31,7 +31,9 @@ def consistency(moments: Sequence[Moments]) -> Array:
     above, below = levels.count[:-1], levels.count[1:]
     gap = np.abs(levels.mean[FINE, :-1] - levels.mean[COARSE, 1:])
     variance = np.maximum(levels.variance[FINE, :-1], levels.variance[COARSE, 1:])
-    kurtosis = np.maximum(levels.kurtosis[FINE, :-1], levels.kurtosis[COARSE, 1:])
+    # A few samples can lie close together by chance; all levels together know better.
+    variance = np.maximum(variance, levels.quantity_variance)
+    kurtosis = levels.kurtosis[FINE].max(axis=0)
     fewest = np.maximum(np.minimum(above, below), 1)
     error = np.sqrt(variance * (1 / np.maximum(above, 1) + 1 / np.maximum(below, 1)))
     limit = (4 + np.sqrt(kurtosis / fewest) + 8 / fewest) * error + 4 * levels.round_off[1:]

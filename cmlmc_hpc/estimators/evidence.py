@@ -85,10 +85,6 @@ class Evidence:
             last = min(last, known + int(math.log(dearest / costs[-1], costs[-1] / costs[-2])))
         return max(known, last)
 
-    def may_stall(self, probability: float) -> Mask:
-        """Return which quantities have clear means that fail to fall, with this probability."""
-        return (self.stalled > probability) & self.significant & (self.bound > self.tolerance)
-
     def needed_level(self, probability: float, share: float = 0.5) -> int:
         """Return the first level whose bias is within a share of the tolerance; at most 999."""
         low, high = self.run.levels.deepest, 999

@@ -66,17 +66,28 @@ def check_coupling(run: Run) -> Verdict | Array | None:
     return counts
 
 
-def _beyond(evidence: Evidence, deepest: int, why: str) -> Verdict:
-    """Say that the tolerance needs a level below ``deepest``."""
-    needed = max(evidence.needed_level(LIKELY), deepest + 1)
-    bias = evidence.bias(max(deepest, evidence.run.levels.deepest), LIKELY)
-    worst = int(np.argmax(bias - evidence.tolerance))
+def out_of_reach(evidence: Evidence) -> Verdict:
+    """Say that the tolerance needs a deeper level than may be tried."""
+    reach = evidence.reach
+    needed = max(evidence.needed_level(LIKELY), reach + 1)
+    bias = evidence.bias(reach, LIKELY)
+    why = f"max_level is {reach}"
+    if reach < evidence.run.hierarchy.max_level:
+        why = f"without max_work no level past {reach} is tried"
     return Verdict(
         "max_level",
-        f"the tolerance needs about level {needed}, but {why or f'max_level is {deepest}'}: "
-        f"the bias there is about {bias[worst]:.2g}",
+        f"the tolerance needs about level {needed}, but {why}: "
+        f"the bias there is about {bias[np.argmax(bias - evidence.tolerance)]:.2g}",
         needed,
     )
+
+
+def contradicted(evidence: Evidence, finished: bool) -> bool:
+    """Return whether clear level means speak against going on, or against stopping here."""
+    against = evidence.stalled > (0.2 if finished else 0.7)
+    if finished:
+        against |= evidence.bias(evidence.run.levels.deepest, LIKELY) > evidence.tolerance
+    return bool((against & evidence.significant & (evidence.bound > evidence.tolerance)).any())
 
 
 def check_depth(evidence: Evidence) -> Verdict | Array | None:
@@ -93,7 +104,7 @@ def check_depth(evidence: Evidence) -> Verdict | Array | None:
 
     # A relative tolerance may be larger than it looks.
     tolerance = run.tolerance(np.abs(evidence.scheme.value) + statistical)
-    certainty = 0.9 if known < _patience(run) + 4 else 0.5
+    certainty = 0.5 if known == evidence.reach else 0.95 if known < 2 * _patience(run) + 2 else 0.8
     stalled = (evidence.stalled > certainty) & (evidence.bound > tolerance)
     if stalled.any() and known >= min(_patience(run), max(last, 3)):
         means = run.levels.mean[DIFFERENCE, -3:, int(np.argmax(stalled))]
@@ -103,14 +114,13 @@ def check_depth(evidence: Evidence) -> Verdict | Array | None:
             f"{', '.join(f'{mean:.2g}' for mean in means)}, and show no decay",
         )
     deepest = evidence.reach
-    why = "" if deepest >= last else f"without max_work no level past {deepest} is tried"
     lost = evidence.significant & (evidence.bias(deepest, LOW) > tolerance)
     if known < deepest:
         if not lost.any():
             return None
         # Means that may not fall at all are followed until that is settled.
         if known >= _patience(run) and evidence.stalled[lost].max() < 0.5:
-            return _beyond(evidence, deepest, why)
+            return out_of_reach(evidence)
         return deeper_counts(evidence, known + 1)
     likely = evidence.bias(known, LIKELY)
     lost &= weary | (statistical <= likely)
@@ -118,7 +128,7 @@ def check_depth(evidence: Evidence) -> Verdict | Array | None:
     lost |= (evidence.bound > 0.85 * tolerance) & (statistical <= 0.3 * tolerance)
     # Until the deepest mean is well known, more samples may still lower the bias.
     lost &= weary | (evidence.scheme.noise[-1] <= (0.05 * run.levels.mean[DIFFERENCE, -1]) ** 2)
-    return _beyond(evidence, deepest, why) if lost.any() else None
+    return out_of_reach(evidence) if lost.any() else None
 
 
 def check_value(evidence: Evidence) -> Verdict | None:

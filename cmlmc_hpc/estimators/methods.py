@@ -74,13 +74,15 @@ def _step(method: str, evidence: Evidence) -> tuple[Assessment, Verdict | Plan |
     if method != "mc" and (coupling := _probe(run, limits.check_coupling(run))):
         return assessment, coupling
     # The paper's error estimates assume convergence, so their word is not enough against it.
-    doubted = proposal and evidence.may_stall(0.2 if met else 0.7).any()
+    doubted = proposal and limits.contradicted(evidence, bool(met))
     if met and not doubted:
         return assessment, None
     if limit := limits.check_value(evidence) or _probe(run, limits.check_depth(evidence)):
         return assessment, limit
     if doubted and run.levels.deepest < evidence.reach:
         return assessment, run.probe(guards.deeper_counts(evidence, run.levels.deepest + 1))
+    if doubted and met:
+        return assessment, limits.out_of_reach(evidence)
     return assessment, plan if proposal else Planner(evidence).plan()
 
 

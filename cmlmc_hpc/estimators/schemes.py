@@ -29,8 +29,15 @@ class Multilevel:
     def allocate(self, floor: Array, deviation: Array) -> Array:
         """Return each level's total count, at least ``floor``, for so small a deviation."""
         deepest = len(floor) - 1
-        problem = self.variances.down_to(deepest), self.run.costs(deepest), floor, deviation**2
+        levels, variances = self.run.levels, self.variances.down_to(deepest)
+        problem = variances, self.run.costs(deepest), floor, deviation**2
         counts = allocation.optimal_samples(*problem)
+        if (exact := levels.zero[1:].all(axis=0)).any():
+            # The allowance for an unseen jump falls as 1 / M; this power solves for both at once.
+            known = slice(1, min(deepest, levels.deepest) + 1)
+            relief = np.minimum(levels.count[known] / counts[known, None], 1) ** (2 / 3)
+            variances[known] *= np.where(exact, relief, 1.0)
+            counts = allocation.optimal_samples(*problem)
         if (floor == self.run.paid(deepest))[-1]:
             counts = allocation.spare_deep_levels(counts, *problem)
         return np.where(counts > floor, allocation.round_up(counts), floor)

@@ -81,7 +81,7 @@ def _squared_jump(levels: Levels) -> Array:
 
 
 def estimate_variances(run: Run) -> Variances:
-    """Blend each level's sample variance with what the level above predicts, never downward."""
+    """Blend each level's sample variance with what the level above predicts."""
     levels, beta = run.levels, run.hierarchy.refinement
     seen = np.where(levels.quiet, 0.0, levels.variance[DIFFERENCE])
     kurtosis = _kurtoses(levels)
@@ -105,11 +105,11 @@ def estimate_variances(run: Run) -> Variances:
         kurtosis[level] = np.where(levels.zero[level], rarer, kurtosis[level])
         degrees[level] = freedom(levels.count[level], kurtosis[level])
         blend = (weight * prior + degrees[level] * seen[level]) / (weight + degrees[level])
-        best[level] = np.maximum(seen[level], blend)
+        best[level] = np.maximum(blend, seen[level] / inflation(degrees[level], 2.0))
     degrees[2:] += weight
 
-    # The errors of the deeper levels partly average out; level 0 often stands alone.
-    factor = np.full((len(best), 1), run.confidence_factor / 2)
-    factor[0] *= 2
-    factor = np.where(levels.quiet, run.confidence_factor, factor)
+    # The errors of the deeper levels partly average out, unless a few samples carry each variance.
+    share = np.where(levels.quiet, 1.0, np.interp(kurtosis, [5, 25], [0.5, 1.0]))
+    share[0] = 1.0
+    factor = share * run.confidence_factor
     return Variances(best, best * inflation(degrees, factor), kurtosis, rate, beta)

@@ -1,5 +1,7 @@
 """The smallest loop around ``decide``: it draws each level of a round in one go."""
 
+import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +19,7 @@ class Outcome:
     decision: Decision
     history: list
     work: float
+    controller_seconds: float
 
     def __getattr__(self, name):
         return getattr(self.decision.assessment, name)
@@ -58,7 +61,13 @@ def solve(
     hierarchy = Hierarchy(model.cost, max_level, rates, model.refinement, exact=exact)
     resolved = resolve(Settings(**settings), preset)
     history = list(history)
-    while (decision := decide(method, goal, hierarchy, resolved, history)).plan:
+    seconds = 0.0
+    while True:
+        start = time.perf_counter()
+        decision = decide(method, goal, hierarchy, resolved, history)
+        seconds += time.perf_counter() - start
+        if decision.plan is None:
+            break
         samples = decision.plan.samples
         assert len(history) < 100 and any(samples) and min(samples) >= 0
         assert len(samples) <= max_level + 1
@@ -69,4 +78,26 @@ def solve(
         empty = Moments.empty(next(m for m in drawn if m).mean.shape[1])
         history.append(Round(decision.plan, tuple(m or empty for m in drawn)))
     work = sum(n * model.cost(level) for r in history for level, n in enumerate(r.plan.samples))
-    return Outcome(decision, history, work)
+    return Outcome(decision, history, work, seconds)
+
+
+def count_misses(model, seeds, **options):
+    """Count the runs that miss their tolerance or give up.
+
+    The tolerances span a factor of two, so that none sits at a kind spot between two levels.
+    """
+    misses = 0
+    for seed in seeds:
+        tol = model.tol * 2 ** (seed % 8 / 8 - 0.5)
+        outcome = solve(model, tol, seed, **options)
+        misses += bool(outcome.cause or abs(outcome.value[0] - model.answer) > tol)
+    return misses
+
+
+def most_misses(runs, alpha, level=0.01):
+    """Return the most misses that a one-sided binomial test at this level accepts."""
+    tail = 1.0
+    for misses in range(runs + 1):
+        tail -= math.comb(runs, misses) * alpha**misses * (1 - alpha) ** (runs - misses)
+        if tail < level:
+            return misses

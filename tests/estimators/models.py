@@ -190,3 +190,5 @@ MODELS = {
     "plus 1e9": replace(SHARP, shift=1e9, tol=0.05),
     "tolerance above the answer": replace(PLAIN, base_variance=400, tol=2.0),
 }
+
+ANSWERS = {"ex1": 1.6027531, "ex2": 2.3628268, "ex3": 1.04505835721856}
