@@ -1,4 +1,4 @@
-"""One Ex.1 solve, from the random inputs Y and Z to g, beside DOLFINx on one thread.
+"""One Ex.1 solve, from drawing the random inputs to g, beside DOLFINx on one thread.
 
     make setup-mpich
     PATH=$PWD/.venv-mpich/bin:$PATH python benchmarks/solve_dolfinx.py [CELLS ...]
@@ -12,6 +12,7 @@ import argparse
 import math
 import os
 import time
+from functools import partial
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -121,38 +122,40 @@ class Dolfinx:
         return np.array(values)
 
 
-def seconds(solve, y, z):
+def seconds(draw, count):
     """Return the time per sample."""
     start = time.perf_counter()
-    solve(y, z)
-    return (time.perf_counter() - start) / len(y)
+    draw(count)
+    return (time.perf_counter() - start) / count
 
 
 def compare(n, rounds):
     rng = np.random.default_rng(n)
-    count = max(2, 2**16 // n**3)
-    y, z = rng.standard_normal((count, 2)), rng.standard_normal((count, 11, 11, 11))
-    few = slice(max(1, count // 8))
+    y, z = rng.standard_normal((1, 2)), rng.standard_normal((1, 11, 11, 11))
     peer, trials = Dolfinx(n), {}
+
+    def draw(ksp, count):
+        peer.solve(ksp, rng.standard_normal((count, 2)), rng.standard_normal((count, 1331)))
+
+    count = max(1, 2**14 // n**3)
     for name, (options, most) in PEERS.items():
         if n <= most and (name != "CG + BoomerAMG" or PETSc.Sys.hasExternalPackage("hypre")):
             ksp = peer.solver(options)
-
-            def solve(y, z, ksp=ksp):
-                return peer.solve(ksp, y, z)
-
-            solve(y[:1], z[:1])
-            trials[name] = min(seconds(solve, y[few], z[few]) for _ in range(1 + (n < 64))), solve
+            g = peer.solve(ksp, y, z)
+            times = [seconds(partial(draw, ksp), count) for _ in range(3 if n < 64 else 1)]
+            trials[name] = min(times), partial(draw, ksp), g
     best = min(trials, key=lambda name: trials[name][0])
-    sides = {best: trials[best][1]}
+    sides, gap = {best: (trials[best][1], count)}, 0.0
     for name in ("auto", "gmres"):
-        sides[name] = lambda y, z, p=ex1(name): p.solve(n, coefficient=y, forcing=z)  # noqa: B008
-    times, values = {name: [] for name in sides}, {}
-    for _ in range(rounds):  # in turn, so that a busy moment falls on all alike
-        for name, solve in sides.items():
-            values[name] = solve(y[:1], z[:1])
-            times[name].append(seconds(solve, y, z))
-    gap = max(abs(values[name] - values[best]).max() for name in sides)
+        problem = ex1(name, cells=n)
+        sides[name] = partial(problem.sample, 0, rng=rng), max(2, problem.batch_size // 3)
+        gap = max(gap, abs(problem.solve(n, coefficient=y, forcing=z) - trials[best][2]).max())
+    times = {name: [] for name in sides}
+    for _ in range(rounds if n < 64 else (rounds + 2) // 3):
+        for name, (sample, count) in sides.items():  # in turn, so that a busy moment hits all alike
+            if name != best:
+                sample(1)  # a large level is set up again after the other solver has had its turn
+            times[name].append(seconds(sample, count))
     theirs, auto, gmres = (min(each) for each in times.values())
     print(
         f"| {n} | {best} | {1e3 * theirs:.3g} | {1e3 * auto:.3g} | {theirs / auto:.1f} "
@@ -165,7 +168,7 @@ def compare(n, rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cells", nargs="*", type=int, default=[4, 8, 16, 32, 64])
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=12)
     arguments = parser.parse_args()
     print("| Cells | DOLFINx's best | ms | `auto`, ms | Ratio | `gmres`, ms | Ratio | Gap in g |")
     print("| --- " * 8 + "|")

@@ -81,7 +81,10 @@ class AssembledSolver(KrylovSolver):
         except lib.Error:
             raise InputError("this PETSc was built without MUMPS: use the solver gmres") from None
         factor = pc.getFactorMatrix()
-        factor.setMumpsIcntl(7, 2)  # AMF: SCOTCH's ordering, and so the last bits, vary by run
+        # METIS, or else AMF. SCOTCH's ordering can vary from run to run, and with it the last bits.
+        # PORD, which may stand in for METIS, ends the process on some small matrices.
+        metis = lib.Sys.hasExternalPackage("metis") and self.matrix.getSize()[0] > 2000
+        factor.setMumpsIcntl(7, 5 if metis else 2)
         factor.destroy()
 
     def _use_multigrid(self) -> None:
@@ -149,10 +152,6 @@ class AssembledSolver(KrylovSolver):
         self.matrix.assemble()
         owned = rhs[self.owned]
         self.b.array_w[:] = owned.ravel()
-        if self.ksp.getPC().getType() == "gamg":  # it would keep the last sample's coarse spaces
-            self.ksp.reset()
-            self.ksp.setOperators(self.matrix)
-            self.honour_options()
         failure = self.run()
         u[...] = 0.0
         u[self.owned] = self.x.array_r.reshape(owned.shape)

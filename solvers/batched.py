@@ -55,6 +55,7 @@ class BatchedGmres(KrylovSolver):
         b = self.b.getArray()
         np.multiply(rhs, self.mask, out=b[: u.size].reshape(u.shape))
         b[u.size :] = 0.0
+        del b  # until the view is gone, PETSc trusts the norm that it knew before
         failure = self.run()
         u.ravel()[:] = self.x.getArray(True)[: u.size]
         return failure

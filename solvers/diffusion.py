@@ -99,14 +99,13 @@ class DiffusionSolver:
         rhs = self._rhs(stencil, load)
         u = np.zeros((count, *self.slab.shape))
         if self.plan.unknowns:
-            krylov = self._krylov = self._krylov or self._new_krylov(self.plan, self.tolerance)
-            failures = [krylov.solve(*sample) for sample in zip(stencil, rhs, u, strict=True)]
-            counts[f"{krylov.name}_solves"] += count
+            failures = [
+                self._solve_one(*each, counts) for each in zip(stencil, rhs, u, strict=True)
+            ]
             # MUMPS reports no residual, and a user's method may stop on any norm, or on none.
-            if self.plan.method == "mumps" or krylov.options.change_result:
+            if self.plan.method == "mumps" or self.plan.options.change_result:
                 residuals = self._check(stencil, rhs, u)
                 failures = [said or seen for said, seen in zip(failures, residuals, strict=True)]
-            del krylov  # a retry may need its memory
             for sample, failure in enumerate(failures):
                 if failure:
                     one = slice(sample, sample + 1)
@@ -114,6 +113,14 @@ class DiffusionSolver:
         if self.boundary.lift is not None:
             u += self.boundary.lift
         return u, load - kernels.apply(stencil, u) if reactions else None
+
+    def _solve_one(self, stencil: Array, rhs: Array, u: Array, counts: Counter[str]) -> str | None:
+        self._krylov = self._krylov or self._new_krylov(self.plan, self.tolerance)
+        failure = self._krylov.solve(stencil, rhs, u)
+        counts[f"{self._krylov.name}_solves"] += 1
+        if self.plan.options.have_memory:
+            self.close()
+        return failure
 
     def _assemble(self, a: PointValues, count: int) -> Array:
         slab, grid = self.slab, self.slab.grid

@@ -15,6 +15,7 @@ from cmlmc_hpc.solvers.grid import Array
 RESTART = 15  # bounds the memory of GMRES; with multigrid it is seldom reached
 MAX_ITERATIONS = 500
 _MATRIX_PREFIXES = ("pc_", "mg_", "mat_", "sub_", "dm_", "ksp_view_mat", "ksp_view_pmat")
+_REMEMBERING = ("ksp_guess", "ksp_reuse")
 _WATCHING = ("ksp_view", "ksp_monitor", "ksp_converged_reason", "ksp_converged_rate")
 
 
@@ -46,6 +47,11 @@ class Options:
     @property
     def change_result(self) -> bool:
         return any(not key.startswith(_WATCHING) for key, _ in self.entries)
+
+    @property
+    def have_memory(self) -> bool:
+        """Whether a KSP so set up lets one solve change the last bits of the next."""
+        return any(value == "gamg" or key.startswith(_REMEMBERING) for key, value in self.entries)
 
     def __str__(self) -> str:
         return " ".join(f"-{key} {value}".strip() for key, value in self.entries)

@@ -56,6 +56,7 @@ class MatrixFreeSolver(KrylovSolver):
         b[...] = rhs[: slab.owned]
         for face in self.dirichlet:
             b[face] = 0.0
+        del b  # until the view is gone, PETSc trusts the norm that it knew before
         size = self.b.normalize()  # so that any units fit single precision
         self.operator.stencil = stencil
         if self.options.change_result:

@@ -27,7 +27,8 @@ class _SplitLevel:
         self.planes = slice(start, start + self.shape[0])
         self.free = free_box(self.shape, slab.local_fixed)
         # Pages that are never written take no memory.
-        self.damping, self.b, self.x, self.r = (np.empty(self.shape, precision) for _ in range(4))
+        vectors: NDArray[Any] = np.empty((4, *self.shape), precision)
+        self.damping, self.b, self.x, self.r = vectors
         self.exact = np.empty((1 << len(self.shape), *self.shape))
         self.stencil: NDArray[Any] = np.empty_like(self.exact, precision)
 

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from cmlmc_hpc.solvers import kernels, petsc
+from cmlmc_hpc.solvers.coarsening import tiers
 from cmlmc_hpc.solvers.grid import Grid
 from cmlmc_hpc.solvers.krylov import Options
 from cmlmc_hpc.solvers.slab import split
@@ -15,7 +16,7 @@ from cmlmc_hpc.solvers.slab import split
 SOLVERS = ("auto", "gmres", "mumps")
 BATCHED = "batched_cholesky"
 _CHUNK_VALUES = 1 << 18
-_MOST_FACTOR_BYTES = 40e6
+_MOST_BATCH_BYTES = 32e6
 RETRY_BYTES = 32e6  # MUMPS is the second try where it needs less than this
 
 
@@ -49,7 +50,7 @@ class Plan:
         """Whether banded Cholesky across samples is open to us, and the quickest way."""
         if not kernels.COMPILED or self.solver == "mumps" or self.ranks > 1 or self.sturdy:
             return False
-        if self._factor_bytes() > _MOST_FACTOR_BYTES or self.options.change_result:
+        if self._cholesky_bytes() > _MOST_BATCH_BYTES or self.options.change_result:
             return False
         if self.solver == "gmres":  # which factorises twice
             return self.grid.ndim > 1 and 2 * self._cholesky_cost() < self._multigrid_cost()
@@ -72,9 +73,6 @@ class Plan:
         fits = self.method != "mumps" and direct.memory() < RETRY_BYTES
         return direct if fits and petsc.has_mumps() else replace(direct, solver="auto")
 
-    def _factor_bytes(self) -> float:
-        return 8.0 * kernels.LANES * self.unknowns * (self.band + 8)
-
     def tolerance(self, *, lifted: bool) -> float:
         """Return the relative error allowed: at most a thousandth of the discretisation's h²."""
         n = max(self.grid.cells)
@@ -90,32 +88,63 @@ class Plan:
         return max(1, rows)
 
     def cost(self) -> float:
-        """Return the seconds for one sample, from its coefficient to its solution."""
+        """Return the seconds for one sample, from its coefficient to its solution.
+
+        The constants are fitted to benchmarks/solve_resources.py. Only their ratios matter.
+        """
         ndim, nodes = self.grid.ndim, self.grid.size("nodes")
-        if self.method == "mumps":
-            return (
-                1e-4
-                + 4e-8 * 3**ndim * self.unknowns
-                + 4e-10 * self.unknowns ** (1 + (ndim - 1) / 2)
-            )
         if self.method == BATCHED:
-            return 3e-7 + 1e-8 * nodes + 2.5e-11 * self.unknowns * (self.band + 8) ** 2
-        return 2e-4 + 1.2e-7 * nodes
+            return self._cholesky_cost()
+        if self.batched:
+            return 2 * self._cholesky_cost() + 3e-8 * nodes
+        if self.matrix_free:
+            return self._multigrid_cost() * (1 if self.method == "cg" else 1.4)
+        if self.method != "mumps":
+            return 4e-5 + 3e-7 * (1 + 0.13 * 3**ndim) * self.unknowns
+        fill = self._fill()
+        return 1.2e-4 + self.unknowns * (1.5e-6 + 1.2e-8 * fill + 6e-11 * fill**2)
 
     def _cholesky_cost(self) -> float:
-        return (
-            3e-7 + 1e-8 * self.grid.size("nodes") + 2.5e-11 * self.unknowns * (self.band + 8) ** 2
-        )
+        nodes = self.grid.size("nodes")
+        return 2e-7 + 1e-8 * nodes + 2.6e-11 * self.unknowns * (self.band + 6) ** 2
 
     def _multigrid_cost(self) -> float:
-        return 2e-4 + 0.9e-7 * self.grid.size("nodes")
+        nodes = self.grid.size("nodes")
+        out_of_cache = nodes / (nodes + 2e5)
+        return 1.5e-4 + nodes * (7e-8 + 1.1e-7 * out_of_cache)
+
+    def _fill(self) -> float:
+        """Return the entries per unknown in a nested-dissection factor."""
+        thin, middle, long = sorted([1, 1, *(max(size, 1) for size in self.free)])[-3:]
+        dissected = thin * (2.6 * math.log2(thin) + 5.8 * math.log2(middle / thin))
+        return 3 + dissected * (1.6 - 0.6 * middle / long)
+
+    def _cholesky_bytes(self) -> float:
+        rows = 20 * 2 * self.grid.cells[-1]  # for the assembly
+        values = self.unknowns * (self.band + 10) + (4 + (2 << self.grid.ndim)) * self.grid.size(
+            "nodes"
+        )
+        return 8.0 * kernels.LANES * (rows + values)
 
     def memory(self) -> float:
-        """Return the peak bytes on one rank."""
+        """Return the peak bytes on one rank, from measured sizes with about a tenth to spare."""
+        ndim, shared = self.grid.ndim, self.ranks > 1
+        if self.batched:
+            return self._cholesky_bytes() + 24 * _CHUNK_VALUES
         cuts = split(self.grid.cells[0], self.ranks)
         planes = max(stop - start for start, stop in itertools.pairwise(cuts)) + 1
-        nodes, ndim = planes * math.prod(self.grid.shape("nodes")[1:]), self.grid.ndim
-        total = nodes * (8.0 * 2**ndim + 20 * 3**ndim + 250)
-        if self.method == "mumps":
-            total += 150 * self.unknowns ** (4 / 3) / self.ranks
-        return total
+        section = math.prod(self.grid.shape("nodes")[1:])
+        nodes = planes * section
+        buffers = 24 * _CHUNK_VALUES + 48 * (section << ndim)  # a chunk, or a block of layers
+        if self.matrix_free:
+            per_node = (230 if ndim == 2 else 265) + (115 if self.method == "gmres" else 0)
+            per_node += 50 * self.options.change_result
+            # The first grid that every rank holds whole, and the copies that gather it.
+            whole = next(t for t in tiers(self.grid, self.fixed, cuts) if not t.layers)
+            return buffers + per_node * nodes + 300 * shared * math.prod(whole.shape)
+        if self.method != "mumps":
+            return buffers + 1e7 + (520 + 12 * 3**ndim) * (1.6 if shared else 1) * nodes
+        factor = self.unknowns * (150 + 25 * 3**ndim + 11 * self._fill())
+        if shared:  # MUMPS shares its largest fronts unevenly, and keeps buffers for messages
+            factor = 3e7 + factor * 1.8 / self.ranks**0.75
+        return buffers + 5e6 + (150 + 17 * 3**ndim) * nodes + factor

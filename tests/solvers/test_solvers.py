@@ -1,0 +1,249 @@
+import contextlib
+import json
+import sys
+
+import numpy as np
+import pytest
+
+from cmlmc_hpc.errors import InputError, ModelError
+from cmlmc_hpc.problems import paper_pde
+from cmlmc_hpc.problems.elliptic import Dirichlet, EllipticProblem, Flux
+from cmlmc_hpc.problems.fields import LogNormalField
+from cmlmc_hpc.problems.quantities import EffectivePermeability, PointValue
+from cmlmc_hpc.solvers import cache, kernels, krylov, petsc
+from tests.processes import ROOT, python
+from tests.solvers import cases
+
+compiled = pytest.mark.skipif(not kernels.COMPILED, reason="the C extension was not built")
+
+
+@contextlib.contextmanager
+def options(words):
+    database = petsc.load().Options()
+    pairs = list(zip(words.split()[::2], words.split()[1::2], strict=True))
+    for key, value in pairs:
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key, _ in pairs:
+            del database[key]
+
+
+def values(problem, level=0, count=2, seed=0):
+    return problem.sample(level, count, np.random.default_rng(seed))[0]
+
+
+def last_ksp():
+    return list(cache._kept.values())[-1][0]._krylov.ksp
+
+
+def flow_cell(cells, coefficient, solver, lengths=None):
+    centre = PointValue([0.4 * x for x in lengths or [1] * len(cells)])
+    return EllipticProblem(
+        cells=cells,
+        lengths=lengths,
+        coefficient=coefficient,
+        boundary={"x_min": Dirichlet(1.0), "x_max": Dirichlet(0.0), "others": Flux()},
+        quantity={"k": EffectivePermeability(), "p": centre},
+        solver=solver,
+    )
+
+
+@pytest.mark.parametrize("words", ["", "-pc_type mg"])
+def test_iterations_do_not_grow_with_the_mesh(words):
+    iterations = []
+    with options(words):
+        for n in (12, 24, 48):
+            values(paper_pde.ex1("gmres", cells=n), count=1)
+            iterations.append(last_ksp().getIterationNumber())
+    assert max(iterations) <= min(iterations) + 2 <= 10
+
+
+@pytest.mark.parametrize("solver", ["auto", "gmres"])
+@pytest.mark.parametrize(
+    ("cells", "lengths"),
+    [
+        ((128, 128), None),
+        ((16, 16, 16), None),
+        ((21, 13, 15), (3, 1, 2)),
+        ((40, 40, 2), (1000, 1000, 1)),  # a thin aquifer
+    ],
+)
+def test_a_rough_field_of_log_variance_four(cells, lengths, solver):
+    scale = [0.1 * x for x in lengths or [1] * len(cells)]
+    field = LogNormalField(log_variance=4, covariance="exponential", correlation_length=scale)
+    problem = flow_cell(cells, field, solver, lengths)
+    found = values(problem)
+    if kernels.COMPILED:
+        assert last_ksp().getIterationNumber() < 50
+    assert "retried_solves" not in problem.take_counts()
+    assert found == pytest.approx(values(problem.with_solver("mumps")), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("solver", "words"),
+    [
+        ("auto", ""),
+        ("gmres", ""),
+        ("mumps", ""),
+        ("auto", "-pc_type mg"),
+        ("auto", "-pc_type gamg"),
+        ("auto", "-ksp_type cg -pc_type icc -ksp_initial_guess_nonzero 1"),
+    ],
+)
+def test_a_value_does_not_depend_on_earlier_solves(solver, words):
+    problem = cases.mixed(3, (7, 7, 8), solver)
+    with options(words):
+        cache._kept.clear()
+        fresh = problem.sample(1, 2, np.random.default_rng(0))
+        cache._kept.clear()
+        values(problem, 1, 3, seed=1)
+        assert np.array_equal(problem.sample(1, 2, np.random.default_rng(0)), fresh)
+    assert "retried_solves" not in problem.take_counts()
+
+
+@compiled
+def test_the_solver_that_ran_is_counted():
+    for solver, counts in {
+        "auto": {"cg_solves": 2, "batched_cholesky_solves": 2},
+        "gmres": {"gmres_solves": 4},
+        "mumps": {"mumps_solves": 4},
+    }.items():
+        problem = paper_pde.ex1(solver)
+        values(problem, 2)
+        assert problem.take_counts() == counts
+
+
+@pytest.mark.parametrize("cells", [4, 12])
+@pytest.mark.parametrize(
+    ("solver", "words", "ran", "preconditioner"),
+    [
+        ("auto", "-ksp_type cg", "cg", None),
+        ("gmres", "-ksp_type bcgs", "bcgs", None),
+        ("auto", "-pc_type ilu", "gmres", "ilu"),
+        ("auto", "-mg_levels_ksp_max_it 2", "gmres", "mg"),
+        ("mumps", "-pc_type jacobi", "gmres", "jacobi"),
+        ("mumps", "-pc_type lu", "mumps", "lu"),
+    ],
+)
+def test_options_are_honoured_on_every_level(solver, words, ran, preconditioner, cells):
+    problem = paper_pde.ex1(solver, cells=cells)
+    with options(words):
+        found = values(problem)
+    assert problem.take_counts() == {f"{ran}_solves": 2}
+    assert preconditioner in (None, last_ksp().getPC().getType())
+    assert found == pytest.approx(values(problem), rel=1e-7)
+
+
+@pytest.mark.parametrize("cells", [8, 24])  # the second try is MUMPS, and then multigrid
+@pytest.mark.parametrize(
+    "words",
+    [
+        "-ksp_max_it 1",
+        "-ksp_rtol 1e-2",
+        "-ksp_atol 1e9",
+        "-ksp_type preonly -pc_type jacobi",
+        "-ksp_type richardson -ksp_norm_type none -ksp_max_it 2",
+    ],
+)
+def test_a_loose_or_failed_solve_is_tried_again_and_counted(words, cells):
+    problem = paper_pde.ex1(cells=cells)
+    with options(words):
+        found = values(problem)
+    assert problem.take_counts()["retried_solves"] == 2
+    assert found == pytest.approx(values(problem), rel=1e-7)
+
+
+@compiled
+@pytest.mark.parametrize("solver", ["auto", "gmres"])
+def test_a_broken_down_factorisation_is_tried_again(solver, monkeypatch):
+    problem = cases.mixed(2, (4, 3), solver)
+    expected, solve = values(problem, count=3), kernels.native.solve_batch
+    problem.take_counts()
+
+    def spoilt(*arguments):
+        solve(*arguments)
+        arguments[-3][1] = arguments[-1][1] = np.nan
+        return True
+
+    monkeypatch.setattr(kernels.native, "solve_batch", spoilt)
+    assert values(problem, count=3) == pytest.approx(expected, rel=1e-9)
+    assert problem.take_counts()["retried_solves"] == (1 if solver == "auto" else 3)
+
+
+def test_a_second_failure_names_both(monkeypatch):
+    monkeypatch.setattr(krylov, "MAX_ITERATIONS", 0)
+    with pytest.raises(ModelError, match=r"26 x 26 x 26 cells: gmres ended with DIVERGED.*second"):
+        values(paper_pde.ex1("gmres", cells=26))
+
+
+def test_an_option_that_petsc_refuses():
+    with options("-ksp_type gmers"), pytest.raises(InputError, match="gmers") as caught:
+        values(paper_pde.ex1())
+    assert "\n" not in str(caught.value)
+
+
+def test_the_environment_s_options_and_the_process_s_signal_handlers():
+    script = """
+import signal, numpy as np
+from cmlmc_hpc.problems.paper_pde import ex1
+signals = signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP
+for number in signals:
+    signal.signal(number, lambda *_: print("handled"))
+ex1().sample(1, 1, np.random.default_rng(0))
+for number in signals:
+    signal.raise_signal(number)
+"""
+    done = python("-c", script, env={"PETSC_OPTIONS": "-ksp_type cg -ksp_view"})
+    assert done.returncode == 0, done.stderr
+    assert (done.stdout.count("type: cg"), done.stdout.count("handled")) == (2, 4)
+
+
+def test_petsc_is_missing():
+    script = """
+import sys
+sys.modules["petsc4py"] = None
+from cmlmc_hpc.problems.paper_pde import ex1
+ex1().solve(4, coefficient=[[0, 0]], forcing=[[0] * 1331])
+"""
+    last = python("-c", script).stderr.splitlines()[-1]
+    assert "InputError" in last and "python3-petsc4py" in last
+
+
+MEMORY = """
+import json, re, sys, numpy as np
+from cmlmc_hpc.problems.paper_pde import ex1
+rng, peaks = np.random.default_rng(0), []
+for solver, cells, level, count in json.loads(sys.argv[1]):
+    problem = ex1(solver, cells=cells)
+    for start in range(0, count, 500):
+        problem.sample(level, min(count, 500), rng)
+    peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+    peaks.append((1024 * int(peak), problem.memory(level)))
+print(json.dumps(peaks))
+"""
+
+
+def peaks(*steps):
+    if sys.platform != "linux":
+        pytest.skip("needs /proc")
+    done = python("-c", MEMORY, json.dumps(steps), cwd=ROOT, env={"OPENBLAS_NUM_THREADS": "1"})
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+@compiled
+def test_memory_is_flat_over_100_000_coarse_solves():
+    work = {"auto": (4, 100_000), "gmres": (4, 100_000), "mumps": (2, 5000)}
+    warm = [(solver, cells, 0, 1000) for solver, (cells, _) in work.items()]
+    found = peaks(*warm, *((solver, cells, 0, count) for solver, (cells, count) in work.items()))
+    assert found[-1][0] - found[2][0] < 2e6
+
+
+@compiled
+def test_levels_that_were_used_before_stay_within_the_estimate():
+    steps = [("auto", n, 0, 1) for n in (88, 90, 92)] + [("mumps", 32, 0, 1), ("auto", 48, 1, 1)]
+    found = np.array(peaks(*steps))
+    assert (found[:, 0] < np.maximum.accumulate(found[:, 1])).all()
+    assert found[0, 0] > 0.5 * found[0, 1]
