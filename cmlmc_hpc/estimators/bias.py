@@ -95,7 +95,7 @@ class BiasModel:
         means, errors = (x[::-1][: run.priors.fit_levels + 1] for x in (means, errors))
         self.unit = float((np.abs(means) + errors).max(initial=0.0))
         self.significant = bool((np.abs(means) > 3 * errors).any())
-        self.rate, self.stalled = math.nan, 0.0
+        self.rate, self.stalled, self.steady = math.nan, 0.0, False
         if not self.unit:
             return
         means, errors = means / self.unit, np.maximum(errors / self.unit, 1e-12)
@@ -121,7 +121,8 @@ class BiasModel:
         self._floor *= float(_tail_sum(np.array(beta**-fastest)))
         # Unless the deepest means are sharp and fall steadily, the envelope itself is in doubt.
         sharp = np.abs(means[:3]) > 2 * errors[:3]
-        if self.significant and not (sharp.all() and _steady_steps(means[:3])):
+        self.steady = bool(sharp.all() and _steady_steps(means[:3]))
+        if self.significant and not self.steady:
             self.unit *= _DOUBT
         self._sorted: dict[int, tuple[Array, Array]] = {}
 

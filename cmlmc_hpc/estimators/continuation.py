@@ -15,6 +15,7 @@ from cmlmc_hpc.estimators.split import allowed_deviation
 from cmlmc_hpc.model import Array
 
 _REHEARSAL = 3.0  # the last round but one aims at so many tolerances: a ninth of the work
+_HALFWAY = 1.4  # likewise, for half of the work
 _LARGEST_BIAS = 0.9  # as a share of the tolerance
 _WORTH_A_LEVEL = 0.9  # a deeper hierarchy must cost less than this share, for each level more
 _LEAP = 20.0  # a round adds more than two levels only if their samples cost less than this more
@@ -122,7 +123,10 @@ class Planner:
             return max(gap / min(longest, 4.0), 1.0)
         rehearsal = min(_REHEARSAL, longest)
         if gap <= 1.5 * rehearsal:
-            return 1.0
+            # Where noise still hides a bias that matters, look again before choosing the last L.
+            unclear = np.array([not model.steady for model in self.evidence.models])
+            unclear &= self.evidence.bound > self.tolerance / 2
+            return _HALFWAY if settings.reuse_samples and gap > 1.6 and unclear.any() else 1.0
         steps = math.ceil(math.log(gap / rehearsal, longest))
         step = gap / (gap / rehearsal) ** (1 / steps)
         if settings.max_tolerance is not None:
@@ -148,14 +152,15 @@ class Planner:
         return safe
 
     def _within_budget(self, wanted: _Option) -> _Option | None:
-        """Return the plan with the smallest error that the budget still buys."""
-        best = None
-        low = 0.0
+        """Return the plan with the smallest error that the budget still buys, or its rehearsal."""
+        best, low, allowance = None, 0.0, self.run.budget
+        if allowance > 20 * self.run.spent:
+            allowance /= _REHEARSAL**2
         high = math.log(max(2.0, 2 * float((self.evidence.error / wanted.tolerance).max())))
         for _ in range(12):
             middle = (low + high) / 2
             option = self._cheapest(wanted.tolerance * math.exp(middle), LIKELY, self.limit)
-            if option and option.work <= self.run.budget:
+            if option and option.work <= allowance:
                 best, high = option, middle
             else:
                 low = middle

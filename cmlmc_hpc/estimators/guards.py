@@ -12,7 +12,7 @@ from cmlmc_hpc.estimators.moments import DIFFERENCE, FINE
 from cmlmc_hpc.estimators.run import Run
 from cmlmc_hpc.model import Array
 
-_PILOT = 256  # samples on level 0; each of the next two levels gets about the same work
+_LARGEST_PILOT = np.array([1024.0, 512.0, 128.0])  # cut so that no level costs more than level 0
 _SMALLEST_PILOT = np.array([16.0, 8.0, 4.0])
 
 
@@ -21,10 +21,11 @@ def pilot_counts(run: Run) -> Array:
     if run.settings.pilot_samples:
         return np.array(run.settings.pilot_samples[: run.hierarchy.max_level + 1], dtype=float)
     costs = run.costs(min(2, run.hierarchy.max_level))
-    counts = np.clip(_PILOT * costs[0] / costs, 2 * _SMALLEST_PILOT[: len(costs)], _PILOT)
+    smallest, largest = _SMALLEST_PILOT[: len(costs)], _LARGEST_PILOT[: len(costs)]
+    counts = np.clip(largest[0] * costs[0] / costs, 2 * smallest, largest)
     if run.goal.max_work is not None:
         counts *= min(1, run.goal.max_work / (2 * costs @ counts))
-    return 2 ** np.floor(np.log2(np.maximum(counts, _SMALLEST_PILOT[: len(costs)])))
+    return 2 ** np.floor(np.log2(np.maximum(counts, smallest)))
 
 
 def silent(run: Run) -> Mask:
@@ -34,12 +35,12 @@ def silent(run: Run) -> Mask:
 
 
 def search_counts(run: Run) -> Array | None:
-    """Return the counts that would show the rarest event, if some quantity has never varied."""
-    if not silent(run).any():
+    """Return the counts that would show the rarest event, if level 0 has never varied."""
+    if not run.levels.quiet[0].any():
         return None
     # Such an event then stays unseen in α / 4 of all runs.
     needed = math.log(4 / (1 - run.goal.confidence)) / run.settings.rarest_event
-    costs = run.costs(min(2, run.levels.deepest))
+    costs = run.costs(min(2, run.levels.deepest) if silent(run).any() else 0)
     counts = np.ceil(needed / 4 * np.minimum(costs[0] / costs, 1))
     counts[0] = math.ceil(needed)
     # In two steps, as most events are less rare than that.

@@ -44,7 +44,9 @@ def check_coupling(run: Run) -> Verdict | Array | None:
     share = ratio(variance[DIFFERENCE], variance[FINE] + variance[COARSE])
     kurtosis = levels.kurtosis[FINE:, window].max(axis=0)
     degrees = freedom(count, kurtosis)
-    telling = (degrees >= 6) & (variance[FINE] > 0) & (variance[COARSE] > 0)
+    # Independent copies have like variances; unlike ones give a share near 1 whatever the coupling.
+    alike = 4 * variance[FINE:].min(axis=0) > variance[FINE:].max(axis=0)
+    telling = (degrees >= 6) & alike
     coupled = share < 0.85 * np.exp(-3 / np.sqrt(np.maximum(degrees, 1)))
     suspect = telling.any(axis=0) & ~(telling & coupled).any(axis=0)
     if not suspect.any():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmlmc_hpc.estimators.levels import Levels, ratio
+from cmlmc_hpc.estimators.levels import Levels, Mask, ratio
 from cmlmc_hpc.estimators.moments import DIFFERENCE, FINE
 from cmlmc_hpc.estimators.run import Run
 from cmlmc_hpc.model import Array
@@ -47,15 +47,18 @@ def inflation(degrees: Array, factor: float | Array) -> Array:
     return (a + np.sqrt(1 + a * a)) ** 2
 
 
-def _kurtoses(levels: Levels) -> Array:
-    """A level inherits the kurtosis of the one above until it has the samples to refute it."""
-    kurtosis = np.maximum(levels.kurtosis[DIFFERENCE], 3.0)
-    for level in range(1, len(kurtosis)):
-        above = kurtosis[level - 1]
-        kurtosis[level] = np.maximum(
-            kurtosis[level], above / (1 + levels.count[level] / 50 / above)
-        )
-    return kurtosis
+def _kurtoses(levels: Levels) -> tuple[Array, Mask]:
+    """Return each level's kurtosis, and where it has probably missed jumps like those above.
+
+    A level inherits the kurtosis of the one above until it has the samples to refute it.
+    """
+    own = np.maximum(levels.kurtosis[DIFFERENCE], 3.0)
+    kurtosis, missed = own.copy(), np.zeros(own.shape, dtype=bool)
+    for level in range(1, len(own)):
+        above, count = kurtosis[level - 1], levels.count[level]
+        missed[level] = (above > 10 * own[level]) & (count < 10 * above)
+        kurtosis[level] = np.maximum(own[level], above / (1 + count / (50 * above)))
+    return kurtosis, missed
 
 
 def _rate(run: Run, seen: Array, degrees: Array) -> Array:
@@ -84,9 +87,9 @@ def estimate_variances(run: Run) -> Variances:
     """Blend each level's sample variance with what the level above predicts."""
     levels, beta = run.levels, run.hierarchy.refinement
     seen = np.where(levels.quiet, 0.0, levels.variance[DIFFERENCE])
-    kurtosis = _kurtoses(levels)
+    kurtosis, missed = _kurtoses(levels)
     degrees = freedom(levels.count, kurtosis)
-    rate = _rate(run, seen, degrees)
+    rate = _rate(run, seen, degrees * ~missed)
     best = seen.copy()
 
     # No variation seen is not zero variance: the next sample may jump.
@@ -100,9 +103,9 @@ def estimate_variances(run: Run) -> Variances:
         prior = best[level - 1] * beta**-rate
         # Differences that are constant, but not 0, say nothing of jumps further down.
         prior[levels.quiet[level - 1] & ~levels.zero[level - 1] & levels.quiet[level]] = 0.0
-        # Where nothing but zeros was seen, jumps grow rarer and not smaller.
+        # Where no jump was seen, take jumps to grow rarer and not smaller.
         rarer = np.maximum(kurtosis[level - 1] * beta**rate, kurtosis[level])
-        kurtosis[level] = np.where(levels.zero[level], rarer, kurtosis[level])
+        kurtosis[level] = np.where(levels.zero[level] | missed[level], rarer, kurtosis[level])
         degrees[level] = freedom(levels.count[level], kurtosis[level])
         blend = (weight * prior + degrees[level] * seen[level]) / (weight + degrees[level])
         best[level] = np.maximum(blend, seen[level] / inflation(degrees[level], 2.0))

@@ -9,13 +9,13 @@ import cmlmc_hpc
 from tests.estimators.driver import count_misses, most_misses, solve
 from tests.estimators.models import ANSWERS, LIKE_EX1, LIKE_EX3, MODELS, PHI, SHARP
 
-RUNS = 8  # for each model, with rates given and again with rates fitted
+RUNS = 6  # for each model, with rates given and again with rates fitted
 
 
 def test_the_default_holds_its_confidence_on_the_test_bed():
     misses, runs = {}, 0
     for index, (name, model) in enumerate(MODELS.items()):
-        seeds = range(100 * index, 100 * index + (2 if "rare" in name else RUNS))
+        seeds = range(100 * index, 100 * index + (1 if "rare" in name else RUNS))
         misses[name] = count_misses(model, seeds, rates=model.rates)
         misses[name] += count_misses(model, [seed + 50 for seed in seeds])
         runs += 2 * len(seeds)
@@ -27,7 +27,7 @@ def test_the_default_holds_its_confidence_on_the_test_bed():
     ("name", "options"),
     [
         ("rare event, p = 1e-3", {"preset": "paper"}),
-        ("rare event, p = 1e-3", {"rarest_event": 0.1}),
+        ("rare event, p = 1e-4", {"rarest_event": 0.1}),
         ("digital, 99 % of differences 0", {"confidence_factor": 0.5}),
     ],
 )

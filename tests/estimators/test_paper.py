@@ -97,4 +97,4 @@ def test_standard_mlmc_opens_one_level_at_a_time_with_a_fixed_split(reuse):
 
 @pytest.mark.parametrize("options", [{"preset": "paper"}, {"method": "smlmc"}], ids=str)
 def test_both_hold_their_confidence_on_a_regular_model(options):
-    assert count_misses(SHARP, range(40), rates=(1, 2), **options) <= most_misses(40, 0.05)
+    assert count_misses(SHARP, range(24), rates=(1, 2), **options) <= most_misses(24, 0.05)

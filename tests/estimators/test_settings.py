@@ -58,7 +58,7 @@ def test_resolve_refuses(arguments, words):
     "setting",
     [
         {"pilot_samples": (20, 20, 20, 20)},
-        {"max_tolerance": 0.01},
+        {"max_tolerance": 0.005},
         {"tolerance_ratio": 1.5},
         {"tolerance_margin": 1.3},
         {"max_new_levels": 1},
