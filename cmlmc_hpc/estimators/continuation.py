@@ -65,7 +65,8 @@ class Planner:
         counts = scheme.allocate(floor, deviation)
         # A few more samples on a thin level are cheap insurance for its variance and its mean.
         # Before the last round they cost less still, as that round will want them anyway.
-        share = 0.3 if (tolerance > 2.5 * self.tolerance).all() else 0.02
+        early = (tolerance > 2.5 * self.tolerance).all() and 5 * (costs @ counts) < run.budget
+        share = 0.3 if early else 0.02
         insured = 2 ** np.floor(np.log2(np.clip(share * (costs @ counts) / costs, 2, 64)))
         insured = np.where(paid < insured / 2, insured, 0)
         if (insured > counts).any():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
+from scipy.special import ndtri
 
 from cmlmc_hpc.estimators.moments import Moments
 
@@ -106,11 +107,29 @@ class Threshold:
     def answer(self):
         return PHI(-self.threshold)
 
-    def sample(self, level, count, rng):
-        exact = rng.standard_normal(count)
+    def moments(self, level, count, rng):
+        """For a rare event, draw only the samples that start within 7 errors of the threshold."""
+        if self.threshold < 3:
+            return None
+        h = 2.0 ** -max(level - 1, 0)
+        share = PHI(7 * self.error * math.sqrt(h) + self.drift * h - self.threshold)
+        near = int(rng.binomial(count, share))
+        far = replace(Moments.empty(1), count=count - near)
+        if not near:
+            return far
+        fine, coarse = self.values(level, -ndtri(share * rng.random((near, 1))), rng)
+        return far.merge(Moments.of(fine, coarse if level else None))
 
+    def sample(self, level, count, rng):
+        return self.values(level, rng.standard_normal(count), rng)
+
+    def values(self, level, exact, rng):
         def payoff(h):
-            x = exact + self.drift * h + self.error * math.sqrt(h) * rng.standard_normal(count)
+            x = (
+                exact
+                + self.drift * h
+                + self.error * math.sqrt(h) * rng.standard_normal(exact.shape)
+            )
             return (x > self.threshold) + self.smooth * (exact + h)
 
         return payoff(2.0**-level), payoff(2.0 ** (1 - level)) if level else exact

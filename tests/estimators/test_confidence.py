@@ -15,7 +15,7 @@ RUNS = 6  # for each model, with rates given and again with rates fitted
 def test_the_default_holds_its_confidence_on_the_test_bed():
     misses, runs = {}, 0
     for index, (name, model) in enumerate(MODELS.items()):
-        seeds = range(100 * index, 100 * index + (1 if "rare" in name else RUNS))
+        seeds = range(100 * index, 100 * index + RUNS)
         misses[name] = count_misses(model, seeds, rates=model.rates)
         misses[name] += count_misses(model, [seed + 50 for seed in seeds])
         runs += 2 * len(seeds)
