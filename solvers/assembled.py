@@ -37,15 +37,16 @@ class AssembledSolver(KrylovSolver):
         self.blocks = self._blocks()
         first, *others = slab.free
         self.owned = (slice(first.start, min(first.stop, slab.owned)), *others)
-        chosen = dict(self.options.entries).get("pc_type")
+        given, added = dict(self.options.entries), {}
+        chosen = given.get("pc_type")
         if method == "mumps" and chosen in (None, "cholesky", "lu"):
             self._use_mumps(chosen or "cholesky")
         else:
             if method == "mumps":  # the user's preconditioner alone would not solve the system
                 self.ksp.setType("gmres")
             if chosen in (None, "mg"):
-                self._use_multigrid()
-        self.honour_options()
+                added = self._use_multigrid(given)
+        self.honour_options(added)
 
     def _blocks(self) -> list[tuple[Any, ...]]:
         """Return, for each block of planes: its pattern, and its first row, column and entry."""
@@ -87,13 +88,18 @@ class AssembledSolver(KrylovSolver):
         factor.setMumpsIcntl(7, 5 if metis else 2)
         factor.destroy()
 
-    def _use_multigrid(self) -> None:
-        """Galerkin V-cycles. Gauss-Seidel needs no eigenvalues, so no sample affects the next."""
+    def _use_multigrid(self, given: dict[str, str]) -> dict[str, str]:
+        """Galerkin V-cycles. Gauss-Seidel needs no eigenvalues, so no sample affects the next.
+
+        Return the options that complete the set-up, for which petsc4py has no calls.
+        """
         slab, pc = self.slab, self.ksp.getPC()
         shape, spacing = slab.grid.shape("nodes"), slab.grid.spacing
         transfers: list[Any] = []
         rows = self.matrix.getOwnershipRange()
-        while not transfers or transfers[-1].getSize()[1] > _COARSEST:
+        asked = given.get("pc_mg_levels", "")
+        most, least = (int(asked), 0) if asked.isdigit() else (math.inf, _COARSEST)
+        while len(transfers) + 1 < most and (not transfers or transfers[-1].getSize()[1] > least):
             coarse, spacing = coarser(shape, spacing, slab.fixed)
             boxes = [free_box(nodes, slab.fixed) for nodes in (shape, coarse)]
             if coarse == shape or any(box.start >= box.stop for box in boxes[1]):
@@ -116,12 +122,8 @@ class AssembledSolver(KrylovSolver):
         if not transfers:
             pc.getMGCoarseSolve().setType("preonly")
             pc.getMGCoarseSolve().getPC().setType("redundant")
-        # petsc4py has no call for Galerkin operators, so the option is set for a moment.
-        database, key = petsc.load().Options(self.ksp.getOptionsPrefix()), "pc_mg_galerkin"
-        if not database.hasName(key):
-            database[key] = "both"
-            pc.setFromOptions()
-            del database[key]
+        galerkin = given.get("pc_mg_galerkin", "both")
+        return {"pc_mg_galerkin": galerkin, "pc_mg_levels": str(len(transfers) + 1)}
 
     def _transfer(self, tables: list[Any], rows: tuple[int, int]) -> Any:
         """Return the Kronecker product of the tables, of which this rank builds ``rows``."""

@@ -54,7 +54,7 @@ class BoundaryData:
     """
 
     def __init__(self, slab: Slab, conditions: tuple[Condition, ...]) -> None:
-        grid = slab.grid
+        grid, self.conditions = slab.grid, conditions
         self.lift: Array | None = None
         self.load: Array | None = None
         given = []

@@ -16,8 +16,9 @@ from cmlmc_hpc.solvers.slab import can_split
 IDLE_BYTES = 48e6  # for all solvers not in use
 _IDLE_COUNT = 32
 
-# The least recently used comes first. Each comes with its size in bytes.
-_kept: dict[tuple[Plan, tuple[Condition, ...]], tuple[DiffusionSolver, float]] = {}
+# The least recently used comes first. Each comes with its size in bytes. The key is the identity of
+# the conditions: a new problem's functions may compare equal to the old ones, and give other values.
+_kept: dict[tuple[Plan, int], tuple[DiffusionSolver, float]] = {}
 
 
 def for_ranks(plan: Plan, ranks: int) -> Plan:
@@ -35,7 +36,7 @@ def solvers_for(
     room for other work.
     """
     options, ranks = Options.current(), 1 if comm is None else comm.size
-    keys = [(replace(for_ranks(plan, ranks), options=options), conditions) for plan in plans]
+    keys = [(replace(for_ranks(plan, ranks), options=options), id(conditions)) for plan in plans]
     idle = [key for key in _kept if key not in keys]
     while len(idle) > _IDLE_COUNT or sum(_kept[key][1] for key in idle) > IDLE_BYTES:
         too_big = [key for key in idle if _kept[key][1] > IDLE_BYTES]
@@ -49,7 +50,11 @@ def solvers_for(
                 shared.append(DiffusionSolver(plan, conditions, comm))
                 solvers.append(shared[-1])
             else:
-                entry = _kept.pop(key) if key in _kept else (DiffusionSolver(*key), plan.memory())
+                entry = (
+                    _kept.pop(key)
+                    if key in _kept
+                    else (DiffusionSolver(plan, conditions), plan.memory())
+                )
                 _kept[key] = entry
                 solvers.append(_kept[key][0])
         yield solvers

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cmlmc_hpc.errors import ModelError
-from cmlmc_hpc.solvers import kernels
+from cmlmc_hpc.solvers import accuracy, kernels
 from cmlmc_hpc.solvers.assembled import AssembledSolver
 from cmlmc_hpc.solvers.batched import BatchedGmres
 from cmlmc_hpc.solvers.boundary import BoundaryData, Condition
@@ -21,6 +21,7 @@ from cmlmc_hpc.solvers.plan import BATCHED, RETRY_BYTES, Plan
 from cmlmc_hpc.solvers.slab import Slab
 from cmlmc_hpc.solvers.solution import Solution
 
+_BARRIER = 30  # below this factor, the tolerance has room to spare
 _ROUNDING = 1e-11  # the most backward error of a direct solve
 
 
@@ -34,7 +35,7 @@ class DiffusionSolver:
         self.tolerance = plan.tolerance(lifted=self.boundary.lift is not None)
         self._krylov: KrylovSolver | None = None
         self._stencils = np.empty(0)
-        self._loads: dict[object, Array] = {}
+        self._loads: dict[int, tuple[Array, object]] = {}
 
     def solve(
         self,
@@ -104,8 +105,8 @@ class DiffusionSolver:
             ]
             # MUMPS reports no residual, and a user's method may stop on any norm, or on none.
             if self.plan.method == "mumps" or self.plan.options.change_result:
-                residuals = self._check(stencil, rhs, u)
-                failures = [said or seen for said, seen in zip(failures, residuals, strict=True)]
+                faults = accuracy.faults(self.slab, stencil, rhs, u, self.tolerance)
+                failures = [said or seen for said, seen in zip(failures, faults, strict=True)]
             for sample, failure in enumerate(failures):
                 if failure:
                     one = slice(sample, sample + 1)
@@ -116,7 +117,7 @@ class DiffusionSolver:
 
     def _solve_one(self, stencil: Array, rhs: Array, u: Array, counts: Counter[str]) -> str | None:
         self._krylov = self._krylov or self._new_krylov(self.plan, self.tolerance)
-        failure = self._krylov.solve(stencil, rhs, u)
+        failure = self._iterate(self._krylov, stencil, rhs, u)
         counts[f"{self._krylov.name}_solves"] += 1
         if self.plan.options.have_memory:
             self.close()
@@ -153,30 +154,20 @@ class DiffusionSolver:
         kind = MatrixFreeSolver if plan.matrix_free else AssembledSolver
         return kind(self.slab, plan.method, tolerance, sturdy=plan.sturdy)
 
-    def _check(self, stencil: Array, rhs: Array, u: Array) -> list[str | None]:
-        """Judge each solution by its true residual, whatever the solver says of it."""
-        slab = self.slab
-        product, diagonal = kernels.apply(stencil, u), stencil[:, 0].copy()
-        if slab.comm is not None:
-            for values in (*product, *diagonal):
-                slab.add_planes(values)
-        free = (slice(None), *slab.free)
-        root = np.sqrt(diagonal[free])  # in this scaling, weak regions count as much as strong ones
-
-        def norms(values: Array) -> Array:
-            flat = values.reshape(len(values), -1)
-            return np.sqrt(slab.total(np.einsum("ij,ij->i", flat, flat)))
-
-        with np.errstate(all="ignore"):
-            residual, size = norms((rhs[free] - product[free]) / root), norms(rhs[free] / root)
-            # Rounding alone leaves the second term. Its cap keeps a huge, wrong u from passing.
-            limit = 10 * self.tolerance * size + np.minimum(
-                1e-14 * norms(u[free] * root), 1e-3 * size
-            )
-            return [
-                None if r <= bound else f"the relative residual was {r / b:.1e}"
-                for r, b, bound in zip(residual, size, limit, strict=True)
-            ]
+    def _iterate(self, krylov: KrylovSolver, stencil: Array, rhs: Array, u: Array) -> str | None:
+        """Solve one sample. Where a barrier throttles the flow, solve again for the error."""
+        slab, lift = self.slab, self.boundary.lift
+        failure = krylov.solve(stencil, rhs, u)
+        if failure or lift is None or krylov.name == "mumps":
+            return failure
+        factor = accuracy.barrier_factor(slab, stencil, lift, u)
+        if factor > _BARRIER:
+            error = np.empty_like(u)
+            residual = accuracy.residuals(slab, stencil[None], rhs[None], u[None])[0]
+            with krylov.reducing_by(factor):
+                failure = krylov.solve(stencil, residual, error)
+            u += error
+        return failure
 
     def _retry(
         self, stencil: Array, rhs: Array, u: Array, failure: str, counts: Counter[str]
@@ -186,7 +177,8 @@ class DiffusionSolver:
             self.close()
         counts["retried_solves"] += 1
         sturdy = self._new_krylov(self.plan.second_try(), self.tolerance / 1000)
-        again = sturdy.solve(stencil[0], rhs[0], u[0]) or self._check(stencil, rhs, u)[0]
+        again = self._iterate(sturdy, stencil[0], rhs[0], u[0])
+        again = again or accuracy.faults(self.slab, stencil, rhs, u, self.tolerance)[0]
         sturdy.close()
         if again:
             raise ModelError(

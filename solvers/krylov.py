@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import re
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,18 +96,36 @@ class KrylovSolver:
         self.ksp.setOperators(self.matrix)
         self.ksp.getPC().setType("python")
         self.ksp.getPC().setPythonContext(preconditioner)
-        self.honour_options()
+        self.honour_options({})
 
-    def honour_options(self) -> None:
-        if not self.options.entries:
+    def honour_options(self, added: dict[str, str]) -> None:
+        """Apply the user's options, with ``added`` in the database for that moment."""
+        if not (self.options.entries or added):
             return
         lib = petsc.load()
+        database, given = lib.Options(self.ksp.getOptionsPrefix()), dict(self.options.entries)
         try:
+            for key, value in added.items():
+                database[key] = value
             self.ksp.setFromOptions()
         except lib.Error as error:
             raise InputError(f"PETSc refuses '{self.options}': {_cause(error)}") from None
+        finally:
+            for key in added:
+                del database[key]
+                if key in given:
+                    database[key] = given[key] or None
         if self.name != "mumps" or self.ksp.getPC().getType() not in ("cholesky", "lu"):
             self.name = self.ksp.getType()
+
+    @contextmanager
+    def reducing_by(self, factor: float) -> Iterator[None]:
+        """Stop once the error has fallen by this factor, unless the user has set the rule."""
+        tolerance = self.ksp.rtol
+        if not self.options.change_result:
+            self.ksp.rtol = max(tolerance, 1 / factor)
+        yield
+        self.ksp.rtol = tolerance
 
     def run(self) -> str | None:
         """Solve for ``self.x``. Return the cause of a failure, or None."""

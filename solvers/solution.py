@@ -25,7 +25,7 @@ class Solution:
     slab: Slab
     values: Array
     reactions: Array | None
-    loads: dict[object, Array]  # of weight functions: kept by the solver from batch to batch
+    loads: dict[int, tuple[Array, object]]  # of weight functions, kept from batch to batch
 
     @property
     def grid(self) -> Grid:
@@ -40,10 +40,11 @@ class Solution:
 
     def integral(self, weight: Callable[[Axes], Array]) -> Array:
         """Return ∫ weight(x) u by the Gauss rule."""
-        if weight not in self.loads:
+        if id(weight) not in self.loads:
             points = PointValues(lambda axes: on_points(weight, axes, "the weight")[None])
-            self.loads[weight] = points.load(self.slab).ravel()
-        return self.slab.total(self.values.reshape(len(self.values), -1) @ self.loads[weight])
+            self.loads[id(weight)] = points.load(self.slab).ravel(), weight
+        load, _ = self.loads[id(weight)]
+        return self.slab.total(self.values.reshape(len(self.values), -1) @ load)
 
     def outflow(self, face: int) -> Array:
         """Return -∫ a ∂u/∂n over a Dirichlet face, from the reactions: they conserve mass."""

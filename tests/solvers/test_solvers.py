@@ -81,6 +81,19 @@ def test_a_rough_field_of_log_variance_four(cells, lengths, solver):
     assert found == pytest.approx(values(problem.with_solver("mumps")), rel=1e-6)
 
 
+@pytest.mark.parametrize("solver", ["auto", "gmres"])
+@pytest.mark.parametrize("clay", [1e-4, 1e-8])
+def test_the_flow_through_two_walls_of_clay(clay, solver):
+    def walls(x):
+        return np.where(abs(abs(x[0] - 0.5) - 0.25) < 0.05, clay, 1.0)
+
+    k, p = values(flow_cell((120, 120), walls, solver), count=1)[0]
+    resistance = 0.8 + 0.2 / clay
+    assert (k * resistance, p) == pytest.approx(
+        (1, 0.5 + 0.1 / resistance), rel=1e-6 + 1e-12 / clay
+    )
+
+
 @pytest.mark.parametrize(
     ("solver", "words"),
     [
@@ -123,6 +136,7 @@ def test_the_solver_that_ran_is_counted():
         ("gmres", "-ksp_type bcgs", "bcgs", None),
         ("auto", "-pc_type ilu", "gmres", "ilu"),
         ("auto", "-mg_levels_ksp_max_it 2", "gmres", "mg"),
+        ("gmres", "-pc_type mg -pc_mg_levels 3", "gmres", "mg"),
         ("mumps", "-pc_type jacobi", "gmres", "jacobi"),
         ("mumps", "-pc_type lu", "mumps", "lu"),
     ],
