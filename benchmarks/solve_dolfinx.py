@@ -141,10 +141,13 @@ def compare(n, rounds):
     for name, (options, most) in PEERS.items():
         if n <= most and (name != "CG + BoomerAMG" or PETSc.Sys.hasExternalPackage("hypre")):
             ksp = peer.solver(options)
-            g = peer.solve(ksp, y, z)
-            times = [seconds(partial(draw, ksp), count) for _ in range(3 if n < 64 else 1)]
-            trials[name] = min(times), partial(draw, ksp), g
-    best = min(trials, key=lambda name: trials[name][0])
+            trials[name] = [], partial(draw, ksp), peer.solve(ksp, y, z)
+    for _ in range(3):
+        quickest = min(min(times, default=math.inf) for times, _, _ in trials.values())
+        for times, sample, _ in trials.values():
+            if min(times, default=0) < 2 * quickest:
+                times.append(seconds(sample, count))
+    best = min(trials, key=lambda name: min(trials[name][0]))
     sides, gap = {best: (trials[best][1], count)}, 0.0
     for name in ("auto", "gmres"):
         problem = ex1(name, cells=n)

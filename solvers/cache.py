@@ -16,8 +16,8 @@ from cmlmc_hpc.solvers.slab import can_split
 IDLE_BYTES = 48e6  # for all solvers not in use
 _IDLE_COUNT = 32
 
-# The least recently used comes first. Each comes with its size in bytes. The key is the identity of
-# the conditions: a new problem's functions may compare equal to the old ones, and give other values.
+# Each with its size in bytes, and the least recently used first. The key holds the identity of the
+# conditions: a new problem's functions may equal the old ones, and yet give other values.
 _kept: dict[tuple[Plan, int], tuple[DiffusionSolver, float]] = {}
 
 

@@ -134,14 +134,14 @@ class KrylovSolver:
             self.x.zeroEntries()  # never start from the sample before
         try:
             self.ksp.solve(self.b, self.x)
-        except lib.Error as error:
-            if error.ierr == 91:  # -ksp_error_if_not_converged asks for no second try
-                raise ModelError(f"the solve diverged with '{self.options}'") from None
+        except BaseException as error:
+            # Newer versions of petsc4py wrap what is raised while PETSc is calling Python.
+            inner = (error.__cause__ or error) if isinstance(error, lib.Error) else error
+            if not isinstance(inner, lib.Error):  # such as Ctrl-C, whose traceback holds objects
+                _abandon([self.ksp.getPC(), *self.objects])
+                raise inner from None
             given = f" with '{self.options}'" if self.options.entries else ""
-            raise ModelError(f"PETSc failed{given}: {_cause(error)}") from error
-        except BaseException:  # such as Ctrl-C: its traceback holds some of the objects
-            _abandon([self.ksp.getPC(), *self.objects])
-            raise
+            raise ModelError(f"PETSc failed{given}: {_cause(inner)}") from error
         reason = self.ksp.getConvergedReason()
         if reason > 0:
             return None

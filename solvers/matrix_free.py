@@ -26,7 +26,7 @@ class StencilOperator:
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         slab = self.slab
         if slab.comm is None:
-            native.product(self.stencil, self.faces, x.getArray(True), None, y.getArray())
+            native.product(self.stencil, self.faces, x.getBuffer(True), None, y)
             return
         slab.spread(x.array_r, self.x)
         native.product(self.stencil, self.faces, self.x, None, self.y)

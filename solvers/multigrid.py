@@ -70,10 +70,10 @@ class Multigrid:
         native.prepare_cycle(self.cycle, self.whole_stencil, scale)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        b, out = x.getArray(True), y.getArray()
         if not self.split:
-            native.run_cycle(self.cycle, self.whole_stencil, b, out)
+            native.run_cycle(self.cycle, self.whole_stencil, x.getBuffer(True), y)
             return
+        b, out = x.getArray(True), y.getArray()
         additive = self.split[0].b.ravel()
         additive[: len(b)], additive[len(b) :] = b, 0.0
         out[:] = self._split_cycle(*self.split).ravel()[: len(b)]

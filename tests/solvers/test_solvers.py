@@ -192,6 +192,26 @@ def test_a_second_failure_names_both(monkeypatch):
         values(paper_pde.ex1("gmres", cells=26))
 
 
+@compiled
+def test_an_interrupt_inside_petsc_stays_an_interrupt(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    problem = paper_pde.ex1(cells=16)
+    expected = values(problem)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(kernels.native, "run_cycle", interrupted)
+        values(problem)
+    assert np.array_equal(values(problem), expected)
+
+
+def test_petsc_s_own_error_is_one_line():
+    words = "-pc_type lu -pc_factor_mat_solver_type absent"
+    with options(words), pytest.raises(ModelError, match="solver type absent") as caught:
+        values(paper_pde.ex1(cells=16))
+    assert "\n" not in str(caught.value)
+
+
 def test_an_option_that_petsc_refuses():
     with options("-ksp_type gmers"), pytest.raises(InputError, match="gmers") as caught:
         values(paper_pde.ex1())
@@ -226,8 +246,9 @@ ex1().solve(4, coefficient=[[0, 0]], forcing=[[0] * 1331])
 
 
 MEMORY = """
-import json, re, sys, numpy as np
+import functools, json, re, sys, numpy as np
 from cmlmc_hpc.problems.paper_pde import ex1
+ex1 = functools.cache(ex1)
 rng, peaks = np.random.default_rng(0), []
 for solver, cells, level, count in json.loads(sys.argv[1]):
     problem = ex1(solver, cells=cells)
