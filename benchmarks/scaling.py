@@ -3,8 +3,8 @@
     .venv/bin/python benchmarks/scaling.py
 
 Each size runs in a new process with one thread. A sample is a field and a solve on two grids.
-Memory is the growth of the peak resident size, set-up included. The last columns give each
-quantity's growth over that of N log N, so 1 or less is the aim.
+Time is the best of several, and memory the growth of the peak resident size, set-up included.
+The last columns give the growth of each over that of N log N, so 1 or less is the aim.
 """
 
 import itertools
@@ -53,7 +53,7 @@ def measure(case, cells):
         model.sample(2, 1, rng)
         times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return float(np.median(times)), max(peak - before, 1) / 1024
+    return min(times), max(peak - before, 1) / 1024
 
 
 def main():
