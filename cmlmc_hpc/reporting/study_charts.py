@@ -19,6 +19,7 @@ from cmlmc_hpc.studies.variants import PAPER_VARIANTS
 
 _BARS = "Medians, with bars from the 5th to the 95th percentile."
 _FEWEST_FOR_NORMALITY = 5
+_FEWEST_FOR_PERCENT = 20
 
 
 def study_charts(analysis: Analysis) -> list[Chart]:
@@ -80,7 +81,8 @@ def study_charts(analysis: Analysis) -> list[Chart]:
         Chart(
             "theta",
             "Split θ against tolerance",
-            f"{_BARS} θ is the statistical error's share of the tolerance in the last iteration.",
+            f"{_BARS} θ is the statistical error's share of the tolerance in the last iteration. "
+            "A run that its pilot settles has none.",
             partial(draw_theta, analysis, main),
         )
     )
@@ -125,7 +127,8 @@ def _tolerance_axis(analysis: Analysis, axes: Axes, label: str) -> None:
     tols, margin = _tolerances(analysis), np.exp(1.5 * _room(analysis))
     axes.set(xscale="log", xlabel="TOL", ylabel=label, xlim=(tols[0] / margin, tols[-1] * margin))
     if len(tols) <= 8:
-        axes.set_xticks(tols, [f"{tol:.3g}" for tol in tols])
+        texts = [f"{tol:.3g}" for tol in tols]
+        axes.set_xticks(tols, texts, rotation=30 * (len(tols) * max(map(len, texts)) > 36))
         axes.xaxis.set_minor_locator(NullLocator())
 
 
@@ -195,11 +198,10 @@ def draw_errors(analysis: Analysis, label: str, axes: Axes) -> None:
         x = cell.tol * np.exp(_room(analysis) * ((np.arange(len(lost)) + 0.5) / len(lost) - 0.5))
         axes.plot(x[~lost], errors[~lost], ".", color=colour, alpha=0.7)
         _mark_unconverged(axes, x[lost], errors[lost])
-        share = (analysis.misses(cell) or 0) / len(errors)
+        misses, runs = analysis.misses(cell) or 0, len(errors)
+        share = f"{misses / runs:.0%}" if runs >= _FEWEST_FOR_PERCENT else f"{misses}/{runs}"
         top = np.nanmax([cell.tol, *errors])
-        axes.annotate(
-            f"{share:.0%}", (cell.tol, top), (0, 7), textcoords="offset points", ha="center"
-        )
+        axes.annotate(share, (cell.tol, top), (0, 7), textcoords="offset points", ha="center")
     _tolerance_axis(analysis, axes, "true error")
     axes.plot(axes.get_xlim(), axes.get_xlim(), label="error = TOL", **GUIDE)
     logarithmic(axes)
@@ -233,6 +235,9 @@ def _ratios(analysis: Analysis, labels: Sequence[str], base: str, axes: Axes) ->
     _series(analysis, labels, axes, lambda cell: analysis.relative(cell, base, "seconds"))
     _tolerance_axis(analysis, axes, f"time over {base}'s")
     axes.axhline(1, **GUIDE)
+    # On a narrower scale, timing noise would look like a finding.
+    axes.update_datalim([(axes.get_xlim()[0], ratio) for ratio in (0.7, 1.5)])
+    axes.autoscale_view(scalex=False)
     logarithmic(axes)
 
 
