@@ -1,6 +1,6 @@
-"""Draw the paper's figures, and print the tables of docs/paper.md, from reproduce-paper.sh's files.
+"""Draw the figures and print the tables of docs/paper.md, from the files of reproduce-paper.sh.
 
-python jobs/paper_figures.py FOLDER
+Usage: python jobs/paper_figures.py FOLDER
 """
 
 import io
@@ -17,7 +17,7 @@ from cmlmc_hpc.reporting.charts import legend_lines, styled
 from cmlmc_hpc.storage.study_file import read_study
 from cmlmc_hpc.studies.statistics import Analysis
 
-# Each study's title, and its row in the paper's table: d, γ per unknown, q1, q2, s1, s2.
+# Each case's title, and its row in the paper's table: d, γ per unknown, q1, q2, s1, s2.
 PAPER = {
     "ex1-gmres": ("Ex.1, GMRES", 3, 1, 2, 4, 2, 0),
     "ex2-gmres": ("Ex.2, GMRES", 3, 1, 2, 4, 2, 0),
@@ -26,38 +26,42 @@ PAPER = {
     "ex2-mumps": ("Ex.2, MUMPS", 3, 1.5, 2, 4, 2.25, 0),
 }
 CMLMC, DEFAULT = "cmlmc:paper", "cmlmc:default"
+BOTH = [CMLMC, DEFAULT]
+# Each figure's kind of study, and how to draw one of its panels.
 FIGURES = {
-    "time": lambda found, axes: charts.draw_effort(found, [CMLMC, DEFAULT], "seconds", axes),
-    "levels": lambda found, axes: charts.draw_levels(found, [CMLMC, DEFAULT], axes),
-    "errors-cmlmc": lambda found, axes: charts.draw_errors(found, CMLMC, axes),
-    "errors-smlmc": lambda found, axes: charts.draw_errors(found, found.using("smlmc")[0], axes),
-    "normality": lambda found, axes: charts.draw_normality(found, CMLMC, axes),
-    "saving": charts.draw_saving,
-    "theta": lambda found, axes: charts.draw_theta(found, [CMLMC, DEFAULT], axes),
-    "reuse": charts.draw_reuse,
+    "time": ("cmlmc", lambda found, axes: charts.draw_effort(found, BOTH, "seconds", axes)),
+    "levels": ("cmlmc", lambda found, axes: charts.draw_levels(found, BOTH, axes)),
+    "theta": ("cmlmc", lambda found, axes: charts.draw_theta(found, BOTH, axes)),
+    "errors-cmlmc": ("cmlmc", lambda found, axes: charts.draw_errors(found, CMLMC, axes)),
+    "errors-smlmc": (
+        "methods",
+        lambda found, axes: charts.draw_errors(found, found.using("smlmc")[0], axes),
+    ),
+    "normality": ("methods", lambda found, axes: charts.draw_normality(found, CMLMC, axes)),
+    "saving": ("methods", charts.draw_saving),
+    "reuse": ("methods", charts.draw_reuse),
 }
 
 
-def draw(studies, draw_panel, path):
-    """One panel for each study, and the legend in the sixth place."""
+def draw(cases, draw_panel, path):
+    """Draw one panel for each case, three in a row, and the legend in the place that is left."""
     with styled():
-        figure = Figure(figsize=(10, 5.6), layout="constrained")
-        *panels, spare = figure.subplots(2, 3).flat
-        legend = {}
-        for (name, found), axes in zip(studies.items(), panels, strict=True):
+        rows = -(-len(cases) // 3)
+        figure = Figure(figsize=(10, 2.8 * rows), layout="constrained")
+        panels, legend = list(figure.subplots(rows, 3).flat), {}
+        for (name, found), axes in zip(cases.items(), panels, strict=False):
             draw_panel(found, axes)
             axes.set_title(PAPER[name][0], loc="left")
             lines = legend_lines(axes)
             if own := [lines.pop(label) for label in list(lines) if label.startswith("TOL")]:
                 axes.legend(handles=own)
             legend |= lines
-        spare.axis("off")
-        if legend:
-            spare.legend(legend.values(), legend, loc="center", fontsize=9)
+        for spare in panels[len(cases) :]:
+            spare.axis("off")
+            spare.legend(handles=legend.values(), loc="center", fontsize=9)
         figure.savefig(image := io.BytesIO(), format="png", dpi=100)
-    Image.open(image).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
-        path, optimize=True
-    )
+    few_colours = Image.open(image).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    few_colours.save(path, optimize=True)
 
 
 def table(header, rows):
@@ -66,63 +70,69 @@ def table(header, rows):
     print()
 
 
-def rate_row(folder, name, found):
-    title, dimension, gamma, q1, q2, s1, s2 = PAPER[name]
-    check = json.loads((folder / f"{name}-check.json").read_text())
-    tols = np.array([cell.tol for cell in found.cells[CMLMC][-3:]])
-    # The slope that the paper's law has over these same tolerances.
-    law = -np.polyfit(np.log(tols), np.log(tols**-s1 * np.abs(np.log(tols)) ** s2), 1)[0]
+def design_row(name, *studies):
+    row, seconds, runs = [PAPER[name][0]], 0.0, {}
+    for found in studies:
+        design = found.study.design
+        row.append(", ".join(f"{tol:g}" for (tol,) in design.tolerances) + f" ({design.repeats})")
+        seconds += sum(trial.seconds for trial in found.study.trials.values())
+        runs |= found.study.trials  # the two studies have some runs in common
+    row += [f"{seconds:.0f}", sum(bool(trial.cause) for trial in runs.values())]
+    for kind in CMLMC, DEFAULT, "smlmc":
+        missed = [
+            not abs(trial.value[0] - design.reference[0]) <= task.tolerance[0]
+            for task, trial in runs.items()
+            if task.variant.startswith(kind)
+        ]
+        row.append(f"{sum(missed)} of {len(missed)}")
+    return row
+
+
+def rate_row(name, found, check):
+    title, dimension, *rates, s1, s2 = PAPER[name]
     measured = check["cost_rate"] / dimension, check["weak_rate"][0], check["strong_rate"][0]
-    pairs = (
-        f"{ours:.2f} ({theirs:g})" for ours, theirs in zip(measured, (gamma, q1, q2), strict=True)
-    )
+    pairs = (f"{ours:.2f} ({theirs:g})" for ours, theirs in zip(measured, rates, strict=True))
+    # The slope that the paper's law has over the tolerances of our fit.
+    logs = np.log([cell.tol for cell in found.cells[CMLMC][-3:]])
+    law = np.polyfit(logs, s1 * logs - s2 * np.log(-logs), 1)[0]
     slopes = (f"{found.slope(CMLMC, column):.2f}" for column in ("work", "seconds"))
     return [title, *pairs, f"{s1:g}, {s2:g}", f"{law:.2f}", *slopes]
 
 
-def saving_row(name, found, labels):
-    def ratios(label):
-        if label not in found.cells:
-            return "-"
+def saving_row(label, cases):
+    def ratios(found):
         cell = found.cells[label][-1]
-        return "{:.2f} ({:.2f})".format(*(found.ratio(cell, c) for c in ("seconds", "work")))
+        return f"{found.ratio(cell, 'seconds'):.2f} ({found.ratio(cell, 'work'):.2f})"
 
-    cell = found.cells[CMLMC][-1]
-    return [PAPER[name][0], cell.tol, f"{cell.median('seconds'):.2f} s", *map(ratios, labels)]
-
-
-def design_row(name, found):
-    def misses(labels):
-        cells = [cell for label in labels for cell in found.cells[label]]
-        return f"{sum(map(found.misses, cells))} of {sum(len(cell.trials) for cell in cells)}"
-
-    design, trials = found.study.design, found.study.trials.values()
-    groups = (
-        [each for each in found.cells if each.startswith(CMLMC)],
-        [DEFAULT],
-        found.using("smlmc"),
-    )
-    return [
-        PAPER[name][0],
-        ", ".join(f"{tol:g}" for (tol,) in design.tolerances),
-        design.repeats,
-        f"{sum(trial.seconds for trial in trials):.0f}",
-        sum(bool(trial.cause) for trial in trials),
-        *map(misses, groups),
-    ]
+    return [f"`{label}`", *(ratios(each) if label in each.cells else "" for each in cases)]
 
 
 def main(folder):
-    studies = {name: Analysis(read_study(folder / f"{name}.h5")) for name in PAPER}
-    for name, draw_panel in FIGURES.items():
-        draw(studies, draw_panel, folder / f"paper-{name}.png")
-    header = ["", "TOL", "Repeats", "Core-seconds", "Not converged"]
-    header += ["Misses: CMLMC, paper", "CMLMC, default", "SMLMC"]
-    table(header, (design_row(*each) for each in studies.items()))
-    header = ["", "γ̃", "q₁", "q₂", "Paper's s₁, s₂", "Their slope here", "Work", "Time"]
-    table(header, (rate_row(folder, *each) for each in studies.items()))
-    labels = [label for label in studies["ex3"].cells if label != CMLMC]
-    table(["", "TOL", CMLMC, *labels], (saving_row(*each, labels) for each in studies.items()))
+    studies = {
+        kind: {name: Analysis(read_study(folder / f"{name}-{kind}.h5")) for name in PAPER}
+        for kind in ("cmlmc", "methods")
+    }
+    alone, beside = studies.values()
+    for name, (kind, draw_panel) in FIGURES.items():
+        # The law of the estimates needs more repeats than MUMPS gets.
+        cases = list(studies[kind].items())[: 3 if name == "normality" else None]
+        draw(dict(cases), draw_panel, folder / f"paper-{name}.png")
+
+    header = ["", "CMLMC alone: TOL (repeats)", "All methods: TOL (repeats)", "Core-seconds"]
+    header += ["Not converged", "Misses: paper's CMLMC", "default CMLMC", "SMLMC"]
+    table(header, (design_row(name, alone[name], beside[name]) for name in PAPER))
+
+    checks = {name: json.loads((folder / f"{name}-check.json").read_text()) for name in PAPER}
+    header = ["", "γ̃", "q₁", "q₂", "Paper's s₁, s₂", "Their slope", "Slope of work", "of time"]
+    table(header, (rate_row(name, alone[name], checks[name]) for name in PAPER))
+
+    last = {name: found.cells[CMLMC][-1] for name, found in beside.items()}
+    rows = [
+        ["TOL", *(f"{cell.tol:g}" for cell in last.values())],
+        [f"Time of `{CMLMC}`", *(f"{cell.median('seconds'):.2g} s" for cell in last.values())],
+        *(saving_row(label, beside.values()) for label in list(beside["ex3"].cells)[1:]),
+    ]
+    table(["", *(row[0] for row in PAPER.values())], rows)
 
 
 if __name__ == "__main__":

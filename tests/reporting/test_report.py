@@ -117,7 +117,7 @@ def test_a_studys_figures_show_its_numbers():
     x, y = np.log(lines(charts["time"])[0]["TOL$^{-2}$"]).T
     assert np.diff(y) / np.diff(x) == pytest.approx(-2)
     drawn, axes = lines(charts["errors-smlmc-fresh"])
-    assert [text.get_text() for text in axes.texts] == ["20%"] * 3
+    assert [text.get_text() for text in axes.texts] == ["1/5"] * 3
     assert drawn["not converged"][:, 1] == pytest.approx(1.2 * 0.1)
     assert not study_page(made_up()).well
 
@@ -150,8 +150,8 @@ def test_the_script_for_the_papers_figures_fits_the_package(tmp_path):
     script, path = runpy.run_path(str(ROOT / "jobs" / "paper_figures.py")), tmp_path / "ex3.h5"
     assert main(["study", "ex3", "--tol", "0.4", "--repeats", "5", "--out", str(path)]) == 0
     found = Analysis(read_study(path))
-    for draw in script["FIGURES"].values():
+    for _, draw in script["FIGURES"].values():
         draw(found, axes := Figure().add_subplot())
         assert axes.lines
-    assert script["design_row"]("ex3", found)[:3] == ["Ex.3", "0.4", 5]
-    assert script["saving_row"]("ex3", found, ["cmlmc:paper"])[-1] == "1.00 (1.00)"
+    assert script["design_row"]("ex3", found)[:2] == ["Ex.3", "0.4 (5)"]
+    assert script["saving_row"]("cmlmc:paper", [found])[-1] == "1.00 (1.00)"
