@@ -44,16 +44,14 @@ class Hierarchy:
 class Plan:
     """The new samples to draw on each level, from level 0.
 
-    ``tolerance`` (TOL_i) and ``theta`` are what the plan aims at; a pilot has neither. ``stage``
-    is the estimator's own note of where it stands. With ``replicates`` above 0 the inputs are that
-    many scrambled Sobol' sequences: a level's sample i is point i // replicates of scrambling
-    i % replicates.
+    ``tolerance`` (TOL_i) and ``theta`` are what the plan aims at; a pilot has neither. With
+    ``replicates`` above 0 the inputs are that many scrambled Sobol' sequences: a level's sample i
+    is point i // replicates of scrambling i % replicates.
     """
 
     samples: tuple[int, ...]
     tolerance: Array | None = None
     theta: Array | None = None
-    stage: int = 0
     replicates: int = 0
 
 

@@ -37,6 +37,11 @@ def by_method(state: RunState, hierarchy: Hierarchy) -> Decision:
     return decide(request.method, request.goal, hierarchy, request.settings, state.history())
 
 
+def save_spacing(interval: float, took: float) -> float:
+    """Return the time to the next save. A slow disk stretches the interval, but only so far."""
+    return min(max(interval, took / SAVE_SHARE), 10 * interval)
+
+
 class Observer:
     """Hears how a run goes, on rank 0. This one keeps quiet."""
 
@@ -203,13 +208,8 @@ class Controller:
         if self._write:
             self._write(self._state)
         now = time.monotonic()
-        self._save_at = now + self._interval(now - began)
+        self._save_at = now + save_spacing(self._resources.save_interval, now - began)
         self._unsaved = False
-
-    def _interval(self, took: float) -> float:
-        interval = self._resources.save_interval
-        # A slow disk stretches the interval, but only so far: it must stay bounded.
-        return min(max(interval, took / SAVE_SHARE), 10 * interval)
 
     def _grace(self, reason: BaseException | None) -> float:
         hurried = self._observer.owns_program or self._state.cause != "max_time"

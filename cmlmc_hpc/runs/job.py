@@ -141,7 +141,7 @@ class Job:
         world, runner = self.world, self._runner(model, state)
         link: Link = NoLink() if world.comm is None else MpiLink(world.comm)
         result, failure = None, None
-        try:
+        with world.aborting_on_error():
             if world.rank:
                 Worker(world, link, runner).serve()
             else:
@@ -157,11 +157,6 @@ class Job:
                     self.steer,
                     self.cutter,
                 ).run()
-        except BaseException as error:
-            # The ranks are no longer in step, so only an abort is sure to end them all.
-            if world.size > 1:
-                world.fail(portable(error, world.rank))
-            raise
         link.close()
         result, told = world.broadcast((result, failure and portable(failure, 0)))
         if error_here := failure or told:

@@ -6,7 +6,8 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from cmlmc_hpc.errors import CmlmcError, InputError
@@ -98,6 +99,16 @@ class World:
     def from_first(self, step: Callable[[], T]) -> T:
         """Run a step on rank 0, and give every rank its value or its error."""
         return self.broadcast(self.agree(step if self.rank == 0 else lambda: None))  # type: ignore[arg-type, return-value]
+
+    @contextmanager
+    def aborting_on_error(self) -> Iterator[None]:
+        """Guard code in which the ranks are not in step, where only an abort ends them all."""
+        try:
+            yield
+        except BaseException as error:
+            if self.comm is not None:
+                self.fail(portable(error, self.rank))
+            raise
 
     def fail(self, error: CmlmcError) -> NoReturn:
         """Print an error and abort with its status."""

@@ -88,7 +88,6 @@ def _add_iterations(state: RunState, tree: Tree, rounds: Tree) -> None:
             tuple(tree["new_samples"][index, : finest + 1].tolist()),
             _unless_missing(tree["tolerance"][index]),
             _unless_missing(tree["theta"][index]),
-            int(rounds["stage"][index]),
             int(rounds["replicates"][index]),
         )
         sizes = [(int(rounds["batch_size"][row]), int(rounds["call_size"][row])) for row in rows]

@@ -162,7 +162,6 @@ def _rounds(state: RunState) -> Tree:
     tallies = [tally for each in state.iterations for tally in each.tallies]
     plans = [each.plan for each in state.iterations]
     return _moments(state, [state.moments(tally) for tally in tallies]) | {
-        "stage": np.array([plan.stage for plan in plans], dtype=np.int64),
         "replicates": np.array([plan.replicates for plan in plans], dtype=np.int64),
         "batch_size": np.array([tally.span.batch_size for tally in tallies], dtype=np.int64),
         "call_size": np.array([tally.span.call_size for tally in tallies], dtype=np.int64),

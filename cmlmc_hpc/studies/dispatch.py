@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from cmlmc_hpc.errors import CmlmcError, StorageError
 from cmlmc_hpc.runs.arguments import Resources
-from cmlmc_hpc.runs.controller import SAVE_SHARE, STOP_GRACE_SECONDS, STOPPED
+from cmlmc_hpc.runs.controller import STOP_GRACE_SECONDS, STOPPED, save_spacing
 from cmlmc_hpc.sampling.link import HALT, Link
 from cmlmc_hpc.sampling.master import FAILURE_GRACE_SECONDS
 from cmlmc_hpc.sampling.scheduler import MASTER, WORKING_MASTER_RANKS
@@ -174,9 +174,7 @@ class Dispatcher:
             self._fail(error)
         took = time.monotonic() - began
         self._saved = now
-        self._save_at = (
-            began + took + min(max(self._interval, took / SAVE_SHARE), 10 * self._interval)
-        )
+        self._save_at = began + took + save_spacing(self._interval, took)
 
     def _halt(self) -> bool:
         """Call the workers off, keeping what they finish. Return whether all came in time."""

@@ -24,7 +24,7 @@ from cmlmc_hpc.sampling.link import Link, MpiLink, NoLink
 from cmlmc_hpc.sampling.memory import memory_per_rank, place
 from cmlmc_hpc.sampling.runner import Runner
 from cmlmc_hpc.sampling.signals import SIGNALS
-from cmlmc_hpc.sampling.world import World, portable
+from cmlmc_hpc.sampling.world import World
 from cmlmc_hpc.storage.owned_file import OwnedFile
 from cmlmc_hpc.storage.study_file import read_study, study_image
 from cmlmc_hpc.studies.design import Wishes, check_continues, check_sizes, make_design
@@ -115,24 +115,18 @@ class StudyJob:
         study = world.agree(lambda: None if world.rank else prepare())
         link: Link = NoLink() if world.comm is None else MpiLink(world.comm)
         failure = None
-        try:
-            with SIGNALS.caught():
-                if study and file:
-                    failure = Dispatcher(
-                        study,
-                        world,
-                        link,
-                        self.resources,
-                        lambda study: file.replace(study_image(study)),
-                        self.progressed,
-                    ).run(performer)
-                else:
-                    serve(world.rank, link, performer)
-        except BaseException as error:
-            # The ranks are no longer in step, so only an abort is sure to end them all.
-            if world.size > 1:
-                world.fail(portable(error, world.rank))
-            raise
+        with world.aborting_on_error(), SIGNALS.caught():
+            if study and file:
+                failure = Dispatcher(
+                    study,
+                    world,
+                    link,
+                    self.resources,
+                    lambda study: file.replace(study_image(study)),
+                    self.progressed,
+                ).run(performer)
+            else:
+                serve(world.rank, link, performer)
         link.close()
         outline, failure = world.broadcast((study and replace(study, trials={}), failure))
         if failure:
