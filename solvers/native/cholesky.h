@@ -108,10 +108,14 @@ HELPER void factor_row(Tile *factor, const Band *band, const int32_t *first, ind
         const Tile *above = tiles_of(factor, band, j);
         lanes sum[TILE][TILE];
         UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) sum[c][r] = row[j].at[c][r];
+        /* The factor outgrows the cache, so fetch the next row's place while there is work to do. */
+        UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE)
+            __builtin_prefetch(row[j + band->width].at[c] + r, 1, 2);
         index_t start = MOST(first[block], first[j]);
         enum { COLUMNS = LANES == 8 ? TILE : TILE / 2 }; /* as many as fit the registers */
         UNROLLED(part, 0, TILE / COLUMNS) {
             const lanes *left = row[start].at[0], *right = above[start].at[0];
+#pragma GCC unroll 2
             for (index_t k = (j - start) * TILE; k > 0; k--, left += TILE, right += TILE)
                 UNROLLED(r, 0, TILE) {
                     lanes entry = left[r];
