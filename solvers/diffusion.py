@@ -141,7 +141,7 @@ class DiffusionSolver:
         slab, lift = self.slab, self.boundary.lift
         if not math.isfinite(slab.largest(abs(load.sum()))):
             raise ModelError(f"the forcing is not finite on {self._cells()}")
-        rhs = np.broadcast_to(load, (len(stencils), *slab.shape))
+        rhs = load if len(load) == len(stencils) else np.repeat(load, len(stencils), axis=0)
         if lift is not None:
             rhs = rhs - kernels.apply(stencils, lift[None])
         if slab.comm is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Literal
@@ -30,13 +31,14 @@ class Grid:
     def ndim(self) -> int:
         return len(self.cells)
 
-    @property
+    @functools.cached_property
     def spacing(self) -> tuple[float, ...]:
         return tuple(length / n for length, n in zip(self.lengths, self.cells, strict=True))
 
     def shape(self, location: Location) -> tuple[int, ...]:
         """Return the number of Gauss points, cell centres or nodes along each axis."""
-        return tuple({"gauss": 2 * n, "cells": n, "nodes": n + 1}[location] for n in self.cells)
+        times, more = 1 + (location == "gauss"), location == "nodes"
+        return tuple([times * n + more for n in self.cells])
 
     def size(self, location: Location) -> int:
         return math.prod(self.shape(location))

@@ -35,7 +35,7 @@ class Plan:
     def free(self) -> list[int]:
         return [n + 1 - sum(self.fixed[2 * i : 2 * i + 2]) for i, n in enumerate(self.grid.cells)]
 
-    @property
+    @functools.cached_property
     def unknowns(self) -> int:
         return math.prod(self.free)
 
@@ -50,7 +50,8 @@ class Plan:
         """Whether banded Cholesky across samples is open to us, and the quickest way."""
         if not kernels.COMPILED or self.solver == "mumps" or self.ranks > 1 or self.sturdy:
             return False
-        if self._cholesky_bytes() > _MOST_BATCH_BYTES or self.options.change_result:
+        too_big = self.grid.ndim > 1 and self._cholesky_bytes() > _MOST_BATCH_BYTES
+        if too_big or self.options.change_result:
             return False
         if self.solver == "gmres":  # which factorises twice
             return self.grid.ndim > 1 and 2 * self._cholesky_cost() < self._multigrid_cost()
@@ -83,7 +84,7 @@ class Plan:
         """Return how many samples to take at once: enough to hide Python's overhead, and few
         enough to stay in the cache."""
         rows = _CHUNK_VALUES // max(self.grid.size("nodes") << self.grid.ndim, normals)
-        if self.batched and normals <= _CHUNK_VALUES:
+        if self.batched and normals <= 4 * _CHUNK_VALUES:
             return max(1, round(rows / kernels.LANES)) * kernels.LANES
         return max(1, rows)
 
@@ -120,7 +121,7 @@ class Plan:
         return 3 + dissected * (1.6 - 0.6 * middle / long)
 
     def _cholesky_bytes(self) -> float:
-        rows = 20 * 2 * self.grid.cells[-1]  # for the assembly
+        rows = (20 if self.grid.ndim == 3 else 4) * 2 * self.grid.cells[-1]  # for the assembly
         values = self.unknowns * (self.band + 10) + (4 + (2 << self.grid.ndim)) * self.grid.size(
             "nodes"
         )
@@ -130,7 +131,7 @@ class Plan:
         """Return the peak bytes on one rank, from measured sizes with about a tenth to spare."""
         ndim, shared = self.grid.ndim, self.ranks > 1
         if self.batched:
-            return self._cholesky_bytes() + 24 * _CHUNK_VALUES
+            return 1.3 * self._cholesky_bytes() + 24 * _CHUNK_VALUES
         cuts = split(self.grid.cells[0], self.ranks)
         planes = max(stop - start for start, stop in itertools.pairwise(cuts)) + 1
         section = math.prod(self.grid.shape("nodes")[1:])

@@ -22,6 +22,7 @@ from cmlmc_hpc.solvers.boundary import FACES, Condition, Dirichlet, Flux
 from cmlmc_hpc.solvers.data import PointValues
 from cmlmc_hpc.solvers.diffusion import DiffusionSolver
 from cmlmc_hpc.solvers.grid import Grid
+from cmlmc_hpc.solvers.kernels import LANES
 from cmlmc_hpc.solvers.krylov import Options
 from cmlmc_hpc.solvers.plan import SOLVERS, Plan
 
@@ -127,7 +128,8 @@ class EllipticProblem:
         options = Options.announced()
         plans = [cache.for_ranks(replace(p, options=options), ranks) for p in self._plans(level)]
         grid = plans[0].grid
-        total = sum(plan.memory() for plan in plans) + self._a.memory(grid) + self._f.memory(grid)
+        inputs = self._a.memory(grid) + self._f.memory(grid) + 8 * self._shared
+        total = sum(plan.memory() for plan in plans) + inputs * (LANES if plans[0].batched else 1)
         if any(isinstance(part, FunctionOfSolution) for part in self._parts):
             total += 24 * grid.size("nodes")
         return _PROCESS_BYTES + cache.IDLE_BYTES + total

@@ -103,7 +103,8 @@ static void *scratch(Call *call, size_t bytes)
 {
     static char *space;
     static size_t capacity;
-    if (call->ok && bytes > capacity) {
+    int wasteful = capacity > 32 << 20 && bytes < capacity / 4;
+    if (call->ok && (bytes > capacity || wasteful)) {
         PyMem_RawFree(space);
         space = PyMem_RawMalloc(bytes + sizeof(lanes));
         capacity = space ? bytes : 0;

@@ -54,7 +54,7 @@ static PyObject *py_assemble(PyObject *self, PyObject *args)
     Mesh mesh = mesh_of(&call, part, step, h);
     Batch a = take_rows(&call, values, READ, mesh.size);
     require(&call, a.rows == 1 || a.rows == count);
-    const index_t rows = ASSEMBLY_ROWS * assembly_row(&mesh), shared = 1 << (box.ndim - 1);
+    const index_t rows = assembly_space(&mesh), shared = 1 << (box.ndim - 1);
     double *work = scratch(&call, (rows + shared * plane) * sizeof(double));
     if (!call.ok || !all_positive(a.data, a.rows * mesh.size))
         return finish(&call, Py_False);

@@ -220,7 +220,7 @@ HELPER void scatter(const lanes *in, index_t start, index_t size, Batch batch)
 /* The scratch space of solve_batch, in lanes. */
 static index_t batch_space(const Mesh *mesh, const Band *band)
 {
-    return ASSEMBLY_ROWS * assembly_row(mesh) + mesh->size
+    return assembly_space(mesh) + mesh->size
            + ((1 << mesh->box.ndim) + 3) * mesh->box.size
            + band->blocks * (TILE + band->width * TILE * TILE);
 }
@@ -235,7 +235,7 @@ KERNEL void solve_batch(const Mesh *mesh, const Band *band, const Pattern *patte
     const index_t size = box->size;
     const Range all = {{0, 0, 0}, {box->m[0], box->m[1], box->m[2]}};
     const lanes zero = {0};
-    lanes *points = work + ASSEMBLY_ROWS * assembly_row(mesh), *stencil = points + mesh->size;
+    lanes *points = work + assembly_space(mesh), *stencil = points + mesh->size;
     lanes *u = stencil + (size << box->ndim), *r = u + size, *rhs = r + size, *x = rhs + size;
     Tile *factor = (Tile *)(x + band->blocks * TILE);
     memset(work, 0, (points - work) * sizeof *work);

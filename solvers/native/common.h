@@ -85,9 +85,12 @@ HELPER Weights weights_at(const Mesh *mesh, int axis, index_t node)
                      -after * slope};
 }
 
-/* The rows of scratch space that assembly takes, each of this length. */
-enum { ASSEMBLY_ROWS = 20 };
+/* Assembly takes this much scratch space, in rows of this length. */
 HELPER index_t assembly_row(const Mesh *mesh) { return (mesh->points[2] + 23) / 8 * 8; }
+HELPER index_t assembly_space(const Mesh *mesh)
+{
+    return (mesh->box.ndim == 3 ? 20 : 4) * assembly_row(mesh);
+}
 
 KERNEL int all_positive(const double *a, index_t size)
 {

@@ -65,7 +65,7 @@ HELPER T NAME(checked_terms)(const Box *box, const T *stencil, const T *x, index
     return sum;
 }
 
-/* Work on the rows from the first free node to the last, a block at a time. `out` is not x. */
+/* Work on each plane from its first free node to its last, a block at a time. `out` is not x. */
 HELPER void NAME(sweep)(const Box *box, const Range *free, const T *stencil, const T *x, const T *b,
                         const T *damping, T *restrict out, enum Sweep what)
 {
@@ -75,12 +75,17 @@ HELPER void NAME(sweep)(const Box *box, const Range *free, const T *stencil, con
     const int magnitudes = what == MAGNITUDES;
     enum { BLOCK = 512 };
     T own[BLOCK] __attribute__((aligned(64))), next[BLOCK] __attribute__((aligned(64)));
-    memset(out, 0, LEAST(begin, size) * sizeof(T));
-    for (index_t start = begin, count; start < end; start += count) {
+    if (free->lo[0] == free->hi[0] || free->lo[1] == free->hi[1] || free->lo[2] == free->hi[2]) {
+        memset(out, 0, size * sizeof(T));
+        return;
+    }
+    const index_t span = end - begin - (free->hi[0] - 1 - free->lo[0]) * plane;
+    memset(out, 0, begin * sizeof(T));
+    for (index_t start = begin, stop = begin + span, count; start < end; start += count) {
         /* The planes beside this node that exist, and the nodes for which all of theirs do. */
         int first = -(start >= plane), last = start < size - plane;
         index_t from = row + 1 - first * plane, to = size - last * plane - row - 1;
-        count = LEAST(LEAST(first ? end : LEAST(plane, end), to) - start, BLOCK - 1);
+        count = LEAST(LEAST(stop, to) - start, BLOCK - 1);
         if (start < from || count + 1 < WIDTH) {
             count = 1;
             own[1] = NAME(checked_terms)(box, stencil, x, start, magnitudes);
@@ -96,9 +101,13 @@ HELPER void NAME(sweep)(const Box *box, const Range *free, const T *stencil, con
                       : what == SMOOTH ? x[at] + damping[at] * (b[at] - sum)
                                        : sum;
         }
+        if (start + count == stop && stop < end) {
+            memset(out + stop, 0, (plane - span) * sizeof(T));
+            count += plane - span;
+            stop += plane;
+        }
     }
-    if (end < size)
-        memset(out + MOST(end, 0), 0, (size - MOST(end, 0)) * sizeof(T));
+    memset(out + end, 0, (size - end) * sizeof(T));
 }
 
 #undef WIDTH

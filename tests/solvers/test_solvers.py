@@ -126,6 +126,9 @@ def test_the_solver_that_ran_is_counted():
         problem = paper_pde.ex1(solver)
         values(problem, 2)
         assert problem.take_counts() == counts
+    line = cases.mixed(1, (16384,))
+    values(line, 2)
+    assert line.take_counts() == {"batched_cholesky_solves": 4}
 
 
 @pytest.mark.parametrize("cells", [4, 12])
