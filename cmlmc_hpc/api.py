@@ -19,6 +19,7 @@ from cmlmc_hpc.runs.job import Job
 from cmlmc_hpc.runs.resuming import retarget
 from cmlmc_hpc.sampling.batches import Batch
 from cmlmc_hpc.sampling.runner import Runner
+from cmlmc_hpc.sampling.signals import SIGNALS
 from cmlmc_hpc.sampling.threads import single_threaded
 from cmlmc_hpc.sampling.world import World
 
@@ -160,8 +161,12 @@ def _job(comm: Any, *resources: Any) -> Job:
 
 
 def _deliver(job: Job, result: Result) -> Result:
+    # A signal that came as the run ended is still meant for the program.
+    heard = job.world.gather_all(SIGNALS.take())
     if result.status == "stopped" and result.cause != "max_time":
-        raise KeyboardInterrupt if result.cause == "SIGINT" else Stopped(result)
+        heard.append(result.cause)
+    if any(heard):
+        raise KeyboardInterrupt if "SIGINT" in heard else Stopped(result)
     if job.world.rank == 0:
         for text in filter(None, (*result.warnings, result.message)):
             warnings.warn(text, stacklevel=3)

@@ -70,4 +70,4 @@ class Evaluator(Protocol):
 
 def takes_normals(model: object) -> bool:
     """Return whether a model has the form of an ``Evaluator``."""
-    return hasattr(model, "evaluate") and hasattr(model, "dimension")
+    return all(callable(getattr(model, name, None)) for name in ("evaluate", "dimension"))

@@ -16,8 +16,9 @@ command=(cmlmc run "$@")
 max_requeues=${MAX_REQUEUES:-20}
 
 # SLURM warns this shell before the time limit. The ranks then save, and exit with 75.
+# If one is stuck in a long solve, the job ends without it while there is time to requeue.
 warned=0 cancelled=0
-trap 'warned=1; kill -USR1 $pid' USR1
+trap 'warned=1; kill -USR1 $pid; (sleep 60; kill -KILL $pid) &' USR1
 trap 'cancelled=1; kill -USR1 $pid' TERM
 "${launcher[@]}" "${command[@]}" --resume &
 pid=$!
@@ -25,7 +26,7 @@ while kill -0 $pid 2>/dev/null; do wait $pid; done  # a trap ends a wait early
 wait $pid
 status=$?
 
-# A warning that comes while Python starts kills it instead.
+# That kill gives another status, and so does a warning that comes while Python starts.
 if (( warned && status > 3 )); then status=75; fi
 if (( status == 75 && !cancelled )); then
     if (( ${SLURM_RESTART_COUNT:-0} < max_requeues )); then

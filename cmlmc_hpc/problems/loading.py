@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cmlmc_hpc.errors import InputError
-from cmlmc_hpc.model import Pair
+from cmlmc_hpc.model import Pair, takes_normals
 from cmlmc_hpc.problems import checks
 from cmlmc_hpc.problems.user_modules import run_file
 
@@ -36,7 +36,7 @@ class LoadedProblem:
         model = self.model
         if hasattr(model, "sample"):
             return model.sample(level, count, rng)
-        if _takes_normals(model):
+        if takes_normals(model):
             return model.evaluate(level, rng.standard_normal((count, model.dimension(level))))
         return model(level, count, rng)
 
@@ -150,15 +150,11 @@ def _python_model(path: Path, name: str | None) -> Any:
     raise InputError(f"{path} has no {name!r}; {hint}")
 
 
-def _takes_normals(model: Any) -> bool:
-    return hasattr(model, "evaluate") and hasattr(model, "dimension")
-
-
 def _fault(model: Any) -> str:
     """Say why this is not a model, or nothing if it is one."""
     if inspect.isclass(model):
         return f"it is a class; add a line such as model = {model.__name__}() and name that"
-    if callable(getattr(model, "sample", None)) or _takes_normals(model):
+    if callable(getattr(model, "sample", None)) or takes_normals(model):
         return ""
     if not callable(model):
         return (

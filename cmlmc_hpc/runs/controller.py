@@ -26,6 +26,9 @@ STOPPED = 75
 STOP_GRACE_SECONDS = 15.0
 # Saves are spaced so that they take at most this share of the time.
 SAVE_SHARE = 0.01
+_NO_PROGRESS = (
+    "before any batch had finished; a model with slow samples should declare a small batch_size"
+)
 
 Steer = Callable[[RunState, Hierarchy], Decision]
 Cutter = Callable[[RunState, Sequence[int], Sequence[float]], list[tuple[int, int]]]
@@ -77,7 +80,7 @@ class Controller:
         self._began = time.monotonic()
         self._earlier_seconds = state.seconds
         self._save_at = self._began + resources.save_interval
-        self._unsaved = False
+        self._unsaved = self._told = self._advanced = False
         self._expected_work = 0.0
         self._master = Master(world.size, link, runner, self, placement.group_sizes)
 
@@ -92,7 +95,7 @@ class Controller:
         result = summarise(self._state)
         try:
             if failure is None:
-                self._observer.ended(result)
+                self._tell(result)
         except BaseException as error:  # such as a closed pipe: the workers must still halt
             failure = error
         # The workers may still hand in batches, which are worth a second save.
@@ -107,7 +110,7 @@ class Controller:
 
     def accept(self, outcome: Outcome) -> None:
         self._state.accept(outcome)
-        self._unsaved = True
+        self._unsaved = self._advanced = True
 
     def tick(self, absence: float = 0.0) -> None:
         now, limit = time.monotonic(), self._resources.max_time
@@ -117,17 +120,28 @@ class Controller:
             self._save()
         self._observer.progressed(self._state, self._expected_work)
 
-    def stuck(self, reason: BaseException) -> None:
+    def stuck(self, reason: BaseException) -> float:
+        if self._told:
+            self._world.abort(STOPPED)
         failure = self._conclude(reason)
-        if failure and self._world.size > 1:
+        # A program with no other rank to release is left to come back in its own time.
+        if self._world.size == 1 and not self._observer.owns_program:
+            return math.inf
+        if failure:
             self._world.fail(portable(failure, 0))
+        self._tell(summarise(self._state))
+        return self._grace(reason)
+
+    def _tell(self, result: Result) -> None:
+        if not self._told:
+            self._told = True
+            self._observer.ended(result)
 
     def _iterate(self) -> None:
         state = self._state
         state.status, state.cause, state.message = "running", "", ""
         if state.iterations and not state.iterations[-1].complete:
-            left = sum(t.cost * (t.span.samples - t.finished) for t in state.iterations[-1].tallies)
-            self._expected_work = state.work + left
+            self._expected_work = state.work + state.iterations[-1].work_left
             self._master.draw(state.iterations[-1].tallies)
         while plan := (decision := self._decide()).plan:
             cost = cost_model(state)
@@ -181,6 +195,8 @@ class Controller:
             state.status, state.cause = "stopped", str(reason)
             by = "the time limit" if state.cause == "max_time" else state.cause
             state.message = f"the run was stopped by {by}"
+            if not self._advanced:
+                state.message += f" {_NO_PROGRESS}"
             self._assess_unfinished()
         elif reason is not None:
             failure = reason

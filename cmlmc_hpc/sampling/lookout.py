@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
+from cmlmc_hpc.sampling.signals import SIGNALS
+
 T = TypeVar("T")
 PERIOD = 0.05
 
@@ -36,6 +38,7 @@ class Lookout:
         while not self._closed.wait(PERIOD):
             if self._owner_is_here.acquire(blocking=False):
                 try:
+                    SIGNALS.look()
                     self._duty()
                 finally:
                     self._owner_is_here.release()

@@ -33,8 +33,11 @@ class Client(Protocol):
     def tick(self, absence: float = 0.0) -> None:
         """Do what is due now, or within the master's coming absence. May raise Stop."""
 
-    def stuck(self, reason: BaseException) -> None:
-        """The job has to end, but the master cannot be called back from the model."""
+    def stuck(self, reason: BaseException) -> float:
+        """The job has to end, but the master cannot be called back from the model.
+
+        Return the seconds after which to be told again.
+        """
 
 
 class Master:
@@ -128,5 +131,4 @@ class Master:
                 self._reason, self._stuck_at = reason, time.monotonic() + STUCK_SECONDS
         SIGNALS.abandon()
         if time.monotonic() > self._stuck_at:
-            self._stuck_at = float("inf")
-            self._client.stuck(self._reason)
+            self._stuck_at = time.monotonic() + self._client.stuck(self._reason)

@@ -66,7 +66,7 @@ class Placement:
         try:
             needs = f"a sample on level {level} needs about {format_bytes(self.memory(level, 1))}"
         except Exception:  # a model need not know a level that far out
-            return f"level {level} needs more memory than a rank can give, and {has}"
+            return f"the model does not say how much memory level {level} needs, and {has}"
         if not self.shareable:
             return f"{needs} of memory on one rank, and {has}; run fewer ranks per node"
         return f"{needs} of memory, which several ranks can share, and {has}"
@@ -96,11 +96,21 @@ def place(
     for level in range(deepest + 1):
         least = chosen.get(level, least)
         allowed = [least, *sorted(size for size in options if size > least)] if shareable else [1]
-        fitting = (size for size in allowed if memory is None or memory(level, size) <= per_rank)
+        fitting = (size for size in allowed if _needs(memory, level, size) <= per_rank)
         if not (size := next(fitting, 0)):
             break
         sizes.append(size)
     return Placement(tuple(sizes), len(sizes) <= deepest, per_rank, ranks, memory, shareable)
+
+
+def _needs(memory: Callable[[int, int], float] | None, level: int, ranks: int) -> float:
+    try:
+        return 0.0 if memory is None else float(memory(level, ranks))
+    except Exception as error:
+        if level and isinstance(error, LookupError | OverflowError):
+            return float("inf")  # beyond the levels that the model has a figure for
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"the model's memory({level}, {ranks}) failed with {cause}") from error
 
 
 def format_bytes(amount: float) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cmlmc_hpc.errors import ModelError
+from cmlmc_hpc.errors import InputError, ModelError
 from cmlmc_hpc.estimators.moments import Moments
 from cmlmc_hpc.model import Array, takes_normals
 from cmlmc_hpc.sampling.batches import Batch
@@ -86,19 +86,27 @@ class Runner:
         self.model, self.seed, self.keep, self.rank = model, seed, keep, rank
         self._advice = advice
         self._sobol: dict[int, SobolNormals] = {}
-        self._quantities = len(getattr(model, "names", None) or ())
+        names = getattr(model, "names", None)
+        self._quantities = 0 if names is None else len(names)
+        self.drawing: Batch | None = None
 
     def run(self, batch: Batch, comm: Any = None) -> Outcome:
         """Draw a batch, together with the other ranks of ``comm`` if there is one."""
         try:
+            self.drawing = batch
             return self._draw(batch, comm)
+        except InputError as fault:  # such as a PETSc option, which only the first solve reads
+            raise InputError(f"{fault} (level {batch.level}, batch {batch.serial})") from fault
         except _NotASample as fault:
-            raise self._failure(batch, str(fault), "") from None
+            raise self.failure(batch, str(fault)) from None
         except (Exception, SystemExit) as fault:
             cause = f"{type(fault).__name__}: {fault}"
-            raise self._failure(batch, cause, traceback.format_exc()) from fault
+            raise self.failure(batch, cause, traceback.format_exc()) from fault
+        finally:
+            self.drawing = None
 
-    def _failure(self, batch: Batch, cause: str, trace: str) -> BatchError:
+    def failure(self, batch: Batch, cause: str, trace: str = "") -> BatchError:
+        """Return the error for a batch, with the way to replay it."""
         error = BatchError(batch, cause, trace, self.rank)
         if self._advice:
             error.advice = self._advice(batch)
@@ -119,7 +127,7 @@ class Runner:
                 moments = Moments.of(fine, coarse, batch.replicates, start)
                 total = total.merge(moments) if total else moments
             # A NaN or an infinity anywhere reaches these sums, which saves a pass over the values.
-            if not np.isfinite(total.m2).all():
+            if not np.isfinite(total.m4).all():
                 raise _NotASample(_not_finite(fine, coarse, start - batch.start))
             if start < self.keep:
                 wanted = slice(self.keep - start)
@@ -189,4 +197,4 @@ def _not_finite(fine: Array, coarse: Array | None, offset: int) -> str:
             row, column = np.argwhere(~np.isfinite(values))[0]
             kind = "NaN" if np.isnan(values[row, column]) else "infinite"
             return f"the {role} value of the batch's sample {offset + row} is {kind}"
-    return "the values are so large that their variance overflows"
+    return "the values are so large that their fourth power overflows; rescale them"

@@ -7,12 +7,14 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_STOPS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_NUDGE = signal.SIGURG  # ignored by default, so a late one does no harm
+_SIGNALS = (*_STOPS, _NUDGE)
 
 
 class _Abandon(BaseException):
@@ -26,21 +28,42 @@ class _Signals:
         self.received = ""
         self._received_at = 0.0
         self._replaced: list[list[Any]] = []  # the handlers before each use of `caught`
-        self._abandonable = False
-        self._abandoned = False
-        self._nudged = False
+        self._pipe = (-1, -1)
+        self._replaced_pipe = -1
+        self._abandonable = self._abandoned = self._nudged = False
 
     @contextmanager
     def caught(self) -> Iterator[None]:
-        """Note the signals in ``received``. An inner use undoes what a library did in between."""
+        """Note the signals in ``received``. An inner use undoes what a library did in between.
+
+        Afterwards ``received`` still tells of a signal that came too late to be acted on.
+        """
         if threading.current_thread() is not threading.main_thread():
             yield
             return
+        if not self._replaced:
+            self.received = ""
+            self._pipe = os.pipe()
+            for end in self._pipe:
+                os.set_blocking(end, False)
+            self._replaced_pipe = signal.set_wakeup_fd(self._pipe[1], warn_on_full_buffer=False)
         self._replaced.append([signal.signal(number, self._handle) for number in _SIGNALS])
         try:
             yield
         finally:
             self._restore()
+
+    def take(self) -> str:
+        """Return the signal that was received, and forget it unless it is still being caught."""
+        received = self.received
+        self.received = received if self._replaced else ""
+        return received
+
+    def look(self) -> None:
+        """Notice a signal whose handler cannot run, as the main thread is in compiled code."""
+        with suppress(OSError):
+            for number in os.read(self._pipe[0], 256):
+                self._note(number)
 
     def release(self) -> None:
         """Put back the first handlers. A model's forked child must die when it is told to."""
@@ -48,21 +71,25 @@ class _Signals:
             self._restore()
 
     def _restore(self) -> None:
-        if self._replaced:
-            for number, handler in zip(_SIGNALS, self._replaced.pop(), strict=True):
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
         if not self._replaced:
-            self.received = ""
+            return
+        for number, handler in zip(_SIGNALS, self._replaced.pop(), strict=True):
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if not self._replaced:
+            signal.set_wakeup_fd(self._replaced_pipe)
+            ends, self._pipe = self._pipe, (-1, -1)
+            for end in ends:
+                os.close(end)
 
     def abandonable(self, work: Callable[[], T]) -> T | None:
         """Run work that a signal or ``abandon`` may cut short, which returns None."""
         if threading.current_thread() is not threading.main_thread():
             return work()
-        self._abandoned = False
+        self._abandoned = self._nudged = False
         try:
             try:
                 self._abandonable = True
-                return None if self.received else work()
+                done = None if self.received else work()
             finally:
                 self._abandonable = False
         except BaseException:
@@ -70,24 +97,27 @@ class _Signals:
             if self._abandoned:
                 return None
             raise
+        # A bare `except` in the model may have put a made-up value in the place of a sample.
+        return None if self._abandoned else done
 
     def abandon(self) -> None:
         """From another thread, cut the main thread's abandonable work short."""
         main = threading.main_thread().ident
         if self._replaced and self._abandonable and not self._nudged and main:
             self._nudged = True
-            signal.pthread_kill(main, signal.SIGUSR1)
+            signal.pthread_kill(main, _NUDGE)
+
+    def _note(self, number: int) -> None:
+        if number in _STOPS and not self.received:
+            self.received, self._received_at = signal.Signals(number).name, time.monotonic()
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        if self._nudged and number == signal.SIGUSR1:
-            self._nudged = False
-        elif not self.received:
-            self.received, self._received_at = signal.Signals(number).name, time.monotonic()
-        elif number == signal.SIGINT and time.monotonic() > self._received_at + 1:
-            raise KeyboardInterrupt  # the user insists, say because a model will not load
-        if self._abandonable:
+        self._note(number)
+        if self._abandonable and (number != _NUDGE or self._nudged):
             self._abandonable, self._abandoned = False, True
             raise _Abandon
+        if number == signal.SIGINT and time.monotonic() > self._received_at + 1:
+            raise KeyboardInterrupt  # the user insists, say because a model will not load
 
 
 SIGNALS = _Signals()

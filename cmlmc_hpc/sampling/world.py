@@ -35,10 +35,17 @@ class Launch(NamedTuple):
 
 def launch() -> Launch:
     """Read the launcher's variables, without starting MPI."""
+    if _in_interactive_step():
+        return Launch("this shell", 1, 0)
     for name, size, rank in _LAUNCHERS:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return Launch(name, int(os.environ[size]), int(os.environ[rank]))
     return Launch("", 1, 0)
+
+
+def _in_interactive_step() -> bool:
+    """Tell whether this command was typed at ``srun --pty bash``, whose tasks it does not join."""
+    return "SLURM_PTY_PORT" in os.environ and os.isatty(0)
 
 
 class World:
