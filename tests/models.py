@@ -3,6 +3,7 @@
 E[g] = 1 and E[g_l] = 1 + 4^-l / 4. Environment variables make them slow or faulty.
 """
 
+import ctypes
 import os
 import time
 
@@ -105,3 +106,14 @@ def not_a_number(level, count, rng):
 
 
 paced, faulty, shared, pair = Paced(), Faulty(), Shared(), Pair()
+
+
+def fortran_stop(level, count, rng):
+    ctypes.CDLL(None).exit(0)
+
+
+def compiled(level, count, rng):
+    """Waits in C, where no Python signal handler runs, for as long as the file GATE exists."""
+    if level == 1:
+        os.system('touch "$GATE.reached"; while [ -e "$GATE" ]; do sleep 0.05; done')
+    return plain(level, count, rng)

@@ -50,8 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             if name in _STOP_CLEANLY:
                 stack.enter_context(SIGNALS.caught())  # before the slow imports
-            world = World() if name in _ALONE else World.launched()
-            rank = rank if name in _ALONE else world.rank
+            alone = name in _ALONE or name not in COMMANDS
+            world = World() if alone else World.launched()
+            rank = rank if alone else world.rank
             if name in _TAKE_PETSC_OPTIONS:
                 words = _pass_on_petsc_options(words)
             if rank and {"-h", "--help", "--version"} & set(words):
@@ -96,6 +97,10 @@ def _pass_on_petsc_options(words: list[str]) -> list[str]:
     for word in words:
         # PETSc's names have an underscore, which tells them from a slip such as -tol.
         if re.fullmatch(r"-([a-z]\w*_\w+|info)", word):
+            if re.match(r"-(rel|max|keep|save|group|trust|dry|job)_", word):
+                raise InputError(
+                    f"{word} would go to PETSc; did you mean -{word.replace('_', '-')}?"
+                )
             petsc.append(word)
             takes_value = True
         elif takes_value and not re.match(r"--|-h$|ex[123]$|.*\.(toml$|h5$|py:)", word):

@@ -18,7 +18,9 @@ from cmlmc_hpc.sampling.world import World
 def tolerance(text: str) -> float | list[float] | dict[str, float]:
     """Read "1e-3", "1e-3,0.05" or "flux=1e-3,head=0.05"."""
     if re.fullmatch(r"\d+,\d+(e-?\d+)?", text, re.IGNORECASE):
-        raise argparse.ArgumentTypeError(f"write {text} with a decimal point")
+        raise argparse.ArgumentTypeError(
+            f"{text} is ambiguous: write each number with a decimal point"
+        )
     try:
         if "=" in text:
             pairs = [part.rsplit("=", 1) for part in text.split(",")]

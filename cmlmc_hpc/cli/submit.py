@@ -13,8 +13,10 @@ from cmlmc_hpc.cluster import slurm
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.problems.checks import whole
 from cmlmc_hpc.runs.arguments import describe, make_request
+from cmlmc_hpc.runs.resuming import same_request
 from cmlmc_hpc.sampling.world import World
 from cmlmc_hpc.storage.owned_file import OwnedFile
+from cmlmc_hpc.storage.run_reader import read_run
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -44,13 +46,19 @@ def _add_own(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, world: World) -> int:
     # Whatever `run` would refuse is refused now, and not after a night in the queue.
     model = options.problem_from(arguments, world)
-    make_request(model, describe(model), **options.request_from(arguments))
-    options.resources_from(arguments)
+    asked = options.request_from(arguments)
+    largest = max(options.resources_from(arguments).group_sizes.values(), default=1)
+    if arguments.tasks and largest > arguments.tasks:
+        raise InputError(f"a sample is to span {largest} ranks, but --tasks is {arguments.tasks}")
     name = arguments.out or Path(arguments.problem.split(".py:")[0]).stem + ".h5"
     if os.path.exists(name) and not arguments.resume:
         raise InputError(f"{name} exists; pass --resume to go on with it, or choose another --out")
     with OwnedFile(name, create=True, force=arguments.resume):
         out = Path(os.path.abspath(name))
+    if out.exists():
+        same_request(name, model, asked, read_run(Path(name), to_rewrite=True))
+    else:
+        make_request(model, describe(model), **asked)
 
     own = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     _add_own(own)

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -53,7 +53,8 @@ def describe(model: Any) -> Problem:
             f"or with dimension(level) and evaluate(level, normals), not {type(model).__name__}"
         )
     names = declared(model, "names", ())
-    if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
+    listed = isinstance(names, Collection) and not isinstance(names, str)
+    if not listed or not all(isinstance(name, str) and name for name in names):
         raise InputError(f"the model's names must be a list of strings, not {names!r}")
     if len(set(names)) < len(names):
         raise InputError(f"the model's names must differ from each other: {list(names)}")

@@ -7,12 +7,16 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.runs.state import RunState
 from cmlmc_hpc.sampling.batches import cut
 
 # How long a batch should take, when costs are timed.
 BATCH_SECONDS = 0.1
+# The level-0 samples in a batch until then, as each may take minutes.
+UNTIMED_BATCH = 4
 
 
 def tabulate(cost: Any, refinement: float, deepest: int) -> tuple[float, ...]:
@@ -26,12 +30,15 @@ def tabulate(cost: Any, refinement: float, deepest: int) -> tuple[float, ...]:
     table = []
     for level in range(deepest + 1):
         try:
-            value = cost(level)
+            with np.errstate(over="ignore"):
+                value = cost(level)
         except Exception as error:
             if level > 2 and isinstance(error, LookupError | OverflowError):
                 break  # a list of the first levels' costs, which `extend` continues
             raise InputError(f"cost({level}) raised {type(error).__name__}: {error}") from error
         if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+            if level > 8:
+                break  # an integer has overflowed, on a level that no run will reach
             raise InputError(f"cost({level}) must be a positive number, not {value!r}")
         table.append(float(value))
     return tuple(table)
@@ -64,7 +71,8 @@ def cut_plan(
     state: RunState, samples: Sequence[int], costs: Sequence[float]
 ) -> list[tuple[int, int]]:
     """Return each level's samples per batch and per call."""
-    if state.request.costs or not state.iterations:
+    if state.request.costs:
         return cut(samples, costs, state.problem.batch_size)
-    limit = state.problem.batch_size or max(1, int(BATCH_SECONDS / costs[0]))
+    fitting = max(1, int(BATCH_SECONDS / costs[0])) if state.iterations else UNTIMED_BATCH
+    limit = state.problem.batch_size or fitting
     return cut(samples, costs, limit, timed=True)

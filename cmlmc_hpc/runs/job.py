@@ -17,7 +17,8 @@ from cmlmc_hpc.runs.controller import Controller, Cutter, Observer, Steer, by_me
 from cmlmc_hpc.runs.costs import cut_plan
 from cmlmc_hpc.runs.replaying import replay_advice
 from cmlmc_hpc.runs.resuming import check_same_problem, check_same_values, reload
-from cmlmc_hpc.runs.state import Problem, Request, RunState
+from cmlmc_hpc.runs.state import PROBE_SAMPLES, Problem, Request, RunState
+from cmlmc_hpc.sampling.exit_guard import exit_guard
 from cmlmc_hpc.sampling.link import Link, MpiLink, NoLink
 from cmlmc_hpc.sampling.memory import Placement, memory_per_rank, place
 from cmlmc_hpc.sampling.runner import Runner
@@ -65,7 +66,14 @@ class Job:
                 save(state)
                 return save
 
-            return self._run(model, state, placement, self.world.agree(create))
+            save = self.world.agree(create)
+            try:
+                return self._run(model, state, placement, save)
+            except InputError:
+                # An empty file would only stand in the way of the corrected command.
+                if save and output and not state.work:
+                    os.unlink(output)
+                raise
 
     def resume(
         self,
@@ -94,17 +102,20 @@ class Job:
             stack.enter_context(_petsc_options(request.petsc_options))
             model = world.agree(lambda: reload(path, problem, model))
             state.problem = world.agree(lambda: check_same_problem(path, problem, describe(model)))
-            placement = self._place(model, problem, request)
+            placement = self._place(model, state.problem, request)
 
             def take_over() -> None:
-                if save:
-                    if state.depth > len(placement.group_sizes):
-                        need = placement.shortage(state.depth - 1)
-                        raise InputError(f"{path} cannot be resumed in this job: {need}")
-                    if not trust_model:
-                        check_same_values(path, state, self._runner(model, state), placement)
-                    state.status, state.cause, state.message = "running", "", ""
-                    save(state)
+                if not save:
+                    return
+                if state.iterations and not any(t.finished for t in state.iterations[-1].tallies):
+                    state.iterations.pop()  # planned again, as its batches may have been too long
+                if state.depth > len(placement.group_sizes):
+                    why = f"its level {state.depth - 1} is beyond the model's max_level"
+                    why = placement.shortage(state.depth - 1) if placement.short else why
+                    raise InputError(f"{path} cannot be resumed in this job: {why}")
+                check_same_values(path, state, self._runner(model, state), placement, trust_model)
+                state.status, state.cause, state.message = "running", "", ""
+                save(state)
 
             world.agree(take_over)
             return self._run(model, state, placement, save)
@@ -129,7 +140,9 @@ class Job:
     def _runner(self, model: Any, state: RunState) -> Runner:
         request = state.request
         advice = partial(replay_advice, state.problem, request)
-        return self.make_runner(model, request.seed, request.keep_samples, self.world.rank, advice)
+        return self.make_runner(
+            model, request.seed, max(request.keep_samples, PROBE_SAMPLES), self.world.rank, advice
+        )
 
     def _run(
         self,
@@ -141,7 +154,7 @@ class Job:
         world, runner = self.world, self._runner(model, state)
         link: Link = NoLink() if world.comm is None else MpiLink(world.comm)
         result, failure = None, None
-        with world.aborting_on_error():
+        with world.aborting_on_error(), exit_guard(runner):
             if world.rank:
                 Worker(world, link, runner).serve()
             else:

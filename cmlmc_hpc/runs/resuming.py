@@ -12,16 +12,14 @@ import numpy as np
 from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.model import Array
 from cmlmc_hpc.problems.checks import positive, whole
-from cmlmc_hpc.runs.arguments import describe, make_request, tolerances
-from cmlmc_hpc.runs.state import Problem, Request, RunState
+from cmlmc_hpc.runs.arguments import declared, describe, make_request, tolerances
+from cmlmc_hpc.runs.state import PROBE_SAMPLES, Problem, Request, RunState, check_tolerances
+from cmlmc_hpc.sampling.batches import Batch
 from cmlmc_hpc.sampling.memory import Placement
 from cmlmc_hpc.sampling.runner import Runner
 
 # A batch that took longer than this is not drawn again for comparison.
 CHECK_SECONDS = 10.0
-CHECK_LEVELS = 3
-# Far above round-off and a solver's tolerance, as a share of the values' size.
-CHECK_TOLERANCE = 1e-5
 
 
 def retarget(
@@ -35,13 +33,17 @@ def retarget(
     request, goal, names = state.request, state.request.goal, state.problem.names
     if tol is not None or rel_tol is not None:
         absolute, relative = tolerances("tol", tol, names), tolerances("rel_tol", rel_tol, names)
-        if state.quantities and {len(absolute), len(relative)} - {1, state.quantities}:
-            raise InputError(
-                f"give one tolerance, or one for each of {state.quantities} quantities"
-            )
         goal = replace(goal, tol=absolute, rel_tol=relative)
+        if state.quantities:
+            check_tolerances(goal, state.quantities)
     if max_work is not None:
         goal = replace(goal, max_work=positive("max_work", max_work))
+        owed = state.iterations[-1].work_left if state.iterations else 0.0
+        if owed and state.work + owed > max_work:
+            raise InputError(
+                f"max_work must be at least {1.001 * (state.work + owed):.4g}, "
+                "to finish the iteration that the run is in"
+            )
     if max_level is not None:
         request = replace(request, max_level=whole("max_level", max_level, max(state.depth - 1, 0)))
     options = os.environ.get("PETSC_OPTIONS", request.petsc_options)
@@ -52,6 +54,9 @@ def same_request(path: object, model: Any, asked: dict[str, Any], state: RunStat
     """Take a repeated ``run`` command's limits, and refuse it if it asks for another run."""
     old = state.request
     check_same_problem(path, state.problem, describe(model))
+    if asked["tol"] is None and asked["rel_tol"] is None and declared(model, "tol") is None:
+        stored = {"tol": old.goal.tol, "rel_tol": old.goal.rel_tol}
+        asked = asked | {name: values for name, values in stored.items() if any(values)}
     new = make_request(model, state.problem, **asked)
     chosen = ["method", "preset", "rates", *(["seed"] if asked["seed"] is not None else [])]
     changes = list(_changes("confidence", old.goal.confidence, new.goal.confidence))
@@ -62,7 +67,8 @@ def same_request(path: object, model: Any, asked: dict[str, Any], state: RunStat
             changes += _changes(name, getattr(old.settings, name), value)
     if changes:
         raise InputError(f"{path} holds another run: {'; '.join(changes)}")
-    return replace(retarget(state, max_level=new.max_level), goal=new.goal)
+    limited = retarget(state, max_level=new.max_level, max_work=new.goal.max_work)
+    return replace(limited, goal=replace(new.goal, max_work=limited.goal.max_work))
 
 
 def reload(path: object, problem: Problem, model: Any) -> Any:
@@ -86,13 +92,14 @@ def reload(path: object, problem: Problem, model: Any) -> Any:
 
 
 def check_same_problem(path: object, old: Problem, new: Problem) -> Problem:
-    """Refuse a changed definition. Return the old problem, at the place where it is now."""
+    """Refuse a changed definition. Return the problem with its present place and limits."""
     changes = list(_changes("", old.definition, new.definition))
     for name in "names", "refinement", "mesh_size":
         changes += _changes(name, getattr(old, name), getattr(new, name))
     if changes:
         more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
         raise InputError(f"the problem differs from that of {path}: {'; '.join(changes[:5])}{more}")
+    old = replace(old, max_level=new.max_level, batch_size=new.batch_size)
     return replace(old, name=new.name, source=new.source) if new.source else old
 
 
@@ -105,38 +112,48 @@ def _changes(key: str, old: Any, new: Any) -> Iterator[str]:
         yield f"{key or 'the definition'} was {was[:80]} and is now {now[:80]}"
 
 
-def check_same_values(path: object, state: RunState, runner: Runner, placement: Placement) -> None:
+def check_same_values(
+    path: object, state: RunState, runner: Runner, placement: Placement, trust: bool
+) -> None:
     """Draw the first batch of the first levels again, and refuse if the values have changed.
 
     Code is not compared, so that it can be mended. A mend leaves the finished samples as they were.
+    With ``trust``, the new values become the ones to compare with.
     """
-    for level in sorted(state.raw)[:CHECK_LEVELS]:
+    goal = state.request.goal
+    for level, stored in state.probes.items():
         tally = next(tally for tally in state.tallies(level) if tally.merged)
         if tally.seconds / tally.merged > CHECK_SECONDS or placement.group_sizes[level] > 1:
             continue
         batch = tally.span.batch(0)
-        now = runner.run(batch).raw
-        assert now is not None
-        stored = np.concatenate(state.raw[level])[: len(now)]
-        if not _close(stored, now):
-            again = runner.run(batch).raw
-            assert again is not None
-            if not _close(again, now):
+        tolerance = np.maximum(goal.tol, goal.rel_tol * abs(stored[:, 0].mean(axis=0)))
+        now = _probe(runner, batch)
+        if trust and now.shape == stored.shape:
+            state.probes[level] = now
+        elif not alike(stored, now, tolerance):
+            if now.shape == stored.shape and not alike(_probe(runner, batch), now, tolerance):
                 return  # the model has randomness of its own, so this shows nothing
             raise InputError(
                 f"the model differs from that of {path}: on level {level}, the same random inputs "
-                f"{_first_change(stored, now)}. If its law is unchanged, resume with --trust-model"
+                f"{_first_change(stored, now)}. If its law is unchanged, use resume --trust-model"
             )
 
 
-def _close(old: Array, new: Array) -> bool:
+def _probe(runner: Runner, batch: Batch) -> Array:
+    raw = runner.run(batch).raw
+    assert raw is not None
+    return raw[:PROBE_SAMPLES]
+
+
+def alike(old: Array, new: Array, tolerance: Array | float) -> bool:
+    """Tell whether samples agree to round-off, or else to far within the run's tolerance."""
     if old.shape != new.shape:
         return False
-    return bool(np.all(abs(new - old) <= CHECK_TOLERANCE * abs(old).max(axis=(0, 1))))
+    return bool(np.all(abs(new - old) <= 1e-12 * abs(old) + tolerance / 100))
 
 
 def _first_change(old: Array, new: Array) -> str:
     if old.shape != new.shape:
         return f"gave {old.shape[-1]} quantities and now give {new.shape[-1]}"
     place = abs(new - old).argmax()
-    return f"gave {old.flat[place]:.9g} and now give {new.flat[place]:.9g}"
+    return f"gave {old.flat[place]:.13g} and now give {new.flat[place]:.13g}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from cmlmc_hpc.errors import ModelError
+from cmlmc_hpc.errors import InputError, ModelError
 from cmlmc_hpc.estimators.moments import Moments
 from cmlmc_hpc.estimators.records import Assessment, Goal, Plan, Round
 from cmlmc_hpc.estimators.settings import Settings
@@ -13,6 +13,8 @@ from cmlmc_hpc.model import Array
 from cmlmc_hpc.sampling.batches import Span
 from cmlmc_hpc.sampling.runner import Outcome
 from cmlmc_hpc.sampling.tally import Tally
+
+PROBE_LEVELS, PROBE_SAMPLES = 3, 64
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,14 @@ class Request:
     petsc_options: str
 
 
+def check_tolerances(goal: Goal, quantities: int) -> None:
+    """Refuse a goal that does not have one tolerance for all quantities, or one for each."""
+    if wrong := {len(goal.tol), len(goal.rel_tol)} - {1, quantities}:
+        raise InputError(
+            f"there are {max(wrong)} tolerances, but the model gives {quantities} per sample"
+        )
+
+
 @dataclass
 class Iteration:
     """A plan, its batches so far on each level, and the estimate once they are all in."""
@@ -58,11 +68,16 @@ class Iteration:
     def complete(self) -> bool:
         return all(tally.complete for tally in self.tallies)
 
+    @property
+    def work_left(self) -> float:
+        return sum(tally.cost * (tally.span.samples - tally.finished) for tally in self.tallies)
+
 
 @dataclass
 class RunState:
     """A run. ``raw`` holds each level's first samples, in pieces of shape (count, 2, quantities).
 
+    ``probes`` holds the very first few in the same way, for a resume to compare with.
     ``status`` is "running", "converged", "unreachable", "stopped" or "failed".
     """
 
@@ -70,6 +85,7 @@ class RunState:
     request: Request
     iterations: list[Iteration] = field(default_factory=list)
     raw: dict[int, list[Array]] = field(default_factory=dict)
+    probes: dict[int, Array] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
     quantities: int = 0
     status: str = "running"
@@ -92,7 +108,9 @@ class RunState:
     def accept(self, outcome: Outcome) -> None:
         """Take a finished batch of the last iteration."""
         quantities = outcome.moments.mean.shape[1]
-        self.quantities = self.quantities or quantities
+        if not self.quantities:
+            check_tolerances(self.request.goal, quantities)
+            self.quantities = quantities
         if quantities != self.quantities:
             raise ModelError(
                 f"the model failed on level {outcome.level}, batch {outcome.serial}: its values "
@@ -100,9 +118,15 @@ class RunState:
             )
         for name, number in outcome.counts.items():
             self.counts[name] = self.counts.get(name, 0) + number
-        for merged in self.iterations[-1].tallies[outcome.level].add(outcome):
-            if merged.raw is not None:
-                self.raw.setdefault(outcome.level, []).append(merged.raw)
+        level, tally = outcome.level, self.iterations[-1].tallies[outcome.level]
+        for merged in tally.add(outcome):
+            if merged.raw is None:
+                continue
+            if merged.serial == 0 and level < PROBE_LEVELS:
+                self.probes[level] = merged.raw[:PROBE_SAMPLES]
+            start = tally.span.batch(merged.serial - tally.span.first_serial).start
+            if (room := self.request.keep_samples - start) > 0:
+                self.raw.setdefault(level, []).append(merged.raw[:room])
 
     def history(self) -> list[Round]:
         """Return the finished iterations, as an estimator takes them."""

@@ -28,6 +28,7 @@ def read_run(path: Path, *, to_rewrite: bool = False) -> RunState:
             int(level): [np.stack([values["fine"], values["coarse"]], axis=1)]
             for level, values in tree["samples"].items()
         },
+        probes={int(level): values for level, values in tree["resume"]["probes"].items()},
         counts=dict(zip(result["count_names"], result["counts"].tolist(), strict=True)),
         quantities=tree["problem"]["quantities"],
         status=result["status"],

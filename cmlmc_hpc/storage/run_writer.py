@@ -40,7 +40,11 @@ def run_image(state: RunState) -> memoryview:
         "levels": _levels(state),
         "iterations": _iterations(state),
         "samples": {str(level): _raw(pieces) for level, pieces in state.raw.items()},
-        "resume": {"rounds": _rounds(state), "waiting": _waiting(state)},
+        "resume": {
+            "rounds": _rounds(state),
+            "waiting": _waiting(state),
+            "probes": {str(level): values for level, values in state.probes.items()},
+        },
     }
     return image(KIND, FORMAT_VERSION, tree)
 

@@ -17,7 +17,7 @@ from cmlmc_hpc.errors import InputError
 from cmlmc_hpc.model import Array
 from cmlmc_hpc.problems.loading import load_problem
 from cmlmc_hpc.runs.arguments import Resources, declared, describe, make_request
-from cmlmc_hpc.runs.resuming import CHECK_TOLERANCE, check_same_problem, reload
+from cmlmc_hpc.runs.resuming import alike, check_same_problem, reload
 from cmlmc_hpc.runs.state import Problem
 from cmlmc_hpc.sampling.batches import Batch
 from cmlmc_hpc.sampling.link import Link, MpiLink, NoLink
@@ -148,10 +148,12 @@ class StudyJob:
             return np.array([runner.run(Batch(level, 0, count, 0, count)).raw for level in levels])
 
         probe = draw()
-        if old is None or not old.trials or _alike(old.probe, probe):
+        if old is None or not old.trials or _alike(old.probe, probe, old.design):
             return probe
         # A model with randomness of its own differs from itself too, which shows nothing.
-        if old.quantities == probe.shape[-1] and (self.trust_model or not _alike(draw(), probe)):
+        if old.quantities == probe.shape[-1] and (
+            self.trust_model or not _alike(draw(), probe, old.design)
+        ):
             return probe
         raise InputError(
             f"the model differs from that of {self.path}: the same random inputs give other "
@@ -159,12 +161,9 @@ class StudyJob:
         )
 
 
-def _alike(old: Array, new: Array) -> bool:
-    if old.shape[1:] != new.shape[1:]:
-        return False
+def _alike(old: Array, new: Array, design: Design) -> bool:
     levels = min(len(old), len(new))
-    allowed = CHECK_TOLERANCE * np.abs(old).max(axis=(0, 1, 2))
-    return bool((np.abs(old[:levels] - new[:levels]) <= allowed).all())
+    return alike(old[:levels], new[:levels], np.array(design.tolerances[-1]))
 
 
 def _models(model: Any, problem: Problem, design: Design) -> dict[str, Any]:

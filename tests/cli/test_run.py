@@ -52,6 +52,8 @@ def test_petsc_options_are_honoured_and_remembered(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "type: cg" in done.stdout
     assert "type: cg" in cmlmc("resume", out).stdout
+    done = cmlmc("run", "ex1", "--tol", 0.5, "-ksp_type", "unheard_of")
+    assert (done.returncode, len(done.stderr.splitlines())) == (2, 1), done.stderr
 
 
 @pytest.mark.parametrize(
@@ -68,6 +70,7 @@ def test_petsc_options_are_honoured_and_remembered(tmp_path):
         ("run ex3 --tol 0.1 --max-time soon", "not a time"),
         ("run ex3 --tol 0.1 --resume", "needs --out"),
         ("run ex3 --tol 0.1 --theta 2", "theta"),
+        ("run ex3 -rel_tol 0.1", "did you mean --rel-tol"),
         ("resume missing.h5", "no file"),
         ("show missing.h5", "no file"),
         ("walk", "invalid choice"),

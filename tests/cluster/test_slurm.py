@@ -90,6 +90,8 @@ def test_a_dry_run_prints_a_script_and_writes_nothing(tmp_path, monkeypatch, cap
         (["--sbatch", "mem=4G"], "option of sbatch"),
         (["--account", "lab\nrm x"], "line break"),
         (["--out", __file__], "exists"),
+        (["--out", __file__, "--resume"], "no HDF5 header"),
+        (["--tasks", "2", "--group-size", "2:8"], "span 8 ranks"),
     ],
 )
 def test_submit_refuses_before_the_queue(capsys, words, cause):

@@ -1,5 +1,6 @@
 import math
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -156,3 +157,29 @@ assert cmlmc_hpc.estimate(forking, 1.0, seed=1).converged
 """
     done = python("-c", code, cwd=ROOT)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    "declared",
+    [
+        {"cost": lambda level: np.prod([4 * 2**level] * 3)},
+        {"memory": lambda level, ranks: [1, 2, 3, 4, 5, 6][level]},
+        {"names": np.array(["head"])},
+        {"dimension": 3, "evaluate": print},
+    ],
+    ids=lambda declared: next(iter(declared)),
+)
+def test_unusual_declarations_are_taken(declared):
+    assert estimate(SimpleNamespace(sample=plain, **declared), 0.05, seed=1).converged
+
+
+@pytest.mark.parametrize("declared", [{"names": 3}, {"memory": lambda level: 1}, {"refinement": 1}])
+def test_wrong_declarations_are_named(declared):
+    with pytest.raises(InputError, match=f"the model's {next(iter(declared))}"):
+        estimate(SimpleNamespace(sample=plain, **declared), 0.05)
+
+
+def test_input_that_only_a_sample_can_refute_leaves_no_file(tmp_path):
+    with pytest.raises(InputError, match="2 tolerances"):
+        estimate(plain, (0.1, 0.2), output=tmp_path / "run.h5")
+    assert not list(tmp_path.iterdir())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from cmlmc_hpc import InputError, ModelError, Stopped, estimate, load_problem, load_result, resume
+from cmlmc_hpc.runs.controller import Observer
 from tests.models import Paced, Pair, plain
 
 
@@ -71,11 +72,12 @@ def test_max_time_cuts_a_long_sample_short(tmp_path):
 
 def test_a_smaller_tolerance_builds_on_the_samples_paid_for(tmp_path):
     first = estimate(Paced(), 0.006, seed=1, output=tmp_path / "run.h5")
-    model = Paced()
-    second = resume(tmp_path / "run.h5", model, tol=0.005, trust_model=True)
+    checked, model = Paced(), Paced()
+    resume(tmp_path / "run.h5", checked)  # draws only the batches that it compares
+    second = resume(tmp_path / "run.h5", model, tol=0.005)
     assert second.converged
     assert second.error <= second.tol == 0.005
-    assert sum(second.samples) == sum(first.samples) + model.drawn
+    assert sum(second.samples) == sum(first.samples) + model.drawn - checked.drawn
     assert model.drawn < sum(first.samples)
 
 
@@ -113,6 +115,7 @@ def test_changed_values_are_refused_even_without_a_definition(tmp_path):
     with pytest.raises(InputError, match="the same random inputs gave"):
         resume(tmp_path / "run.h5", mirrored, tol=0.02)
     assert resume(tmp_path / "run.h5", mirrored, tol=0.02, trust_model=True).converged
+    assert resume(tmp_path / "run.h5", mirrored, tol=0.01).converged
 
 
 def test_a_model_with_its_own_generator_can_be_resumed(tmp_path):
@@ -144,3 +147,54 @@ def test_a_stop_late_in_an_iteration_reports_what_it_has_drawn(tmp_path):
     with h5py.File(tmp_path / "run.h5") as file:
         assert whole.error < stopped.error < file["iterations/error"][-2, 0]
     assert resume(tmp_path / "run.h5", Paced()).value == whole.value
+
+
+def test_a_change_is_seen_beside_a_large_offset_and_without_kept_samples(tmp_path):
+    def pressure(offset):
+        return lambda *arguments: tuple(offset + g for g in plain(*arguments))
+
+    estimate(pressure(101325), 0.1, seed=1, output=tmp_path / "run.h5", keep_samples=0)
+    with pytest.raises(InputError, match="the same random inputs gave"):
+        resume(tmp_path / "run.h5", pressure(101325.01), tol=0.02)
+
+
+def test_a_batch_that_swallowed_the_stop_is_drawn_again(tmp_path):
+    class Forgiving(Paced):
+        def sample(self, level, count, rng):
+            try:
+                if self.drawn > 5000:
+                    os.kill(os.getpid(), signal.SIGUSR1)
+                return super().sample(level, count, rng)
+            except BaseException:
+                return np.zeros(count), np.zeros(count)
+
+    with pytest.raises(Stopped):
+        estimate(Forgiving(), 0.01, seed=1, output=tmp_path / "run.h5")
+    assert resume(tmp_path / "run.h5", Paced()).value == estimate(Paced(), 0.01, seed=1).value
+
+
+def test_ctrl_c_as_the_run_ends_still_reaches_the_program(monkeypatch):
+    monkeypatch.setattr(Observer, "ended", lambda *_: os.kill(os.getpid(), signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        estimate(plain, 0.5, seed=1)
+    monkeypatch.undo()
+    assert estimate(plain, 0.5, seed=1).converged
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_resume_takes_the_models_new_limits(tmp_path):
+    path, model = tmp_path / "run.h5", breaking(Paced(), 0, signal.pause)
+    assert "batch_size" in estimate(model, 0.01, seed=1, output=path, max_time=0.05).message
+    model = Paced()
+    model.batch_size, model.max_level = 64, 1
+    assert resume(path, model).cause == "max_level"
+    with h5py.File(path) as file:
+        assert file["resume/rounds/call_size"][()].max() <= 64
+    assert resume(path, Paced()).converged
+
+
+def test_a_budget_below_the_unfinished_iteration_is_refused(tmp_path):
+    with pytest.raises(ModelError):
+        estimate(breaking(Paced(), 40, lambda: 1 / 0), 0.005, output=tmp_path / "run.h5", seed=1)
+    with pytest.raises(InputError, match="max_work must be at least"):
+        resume(tmp_path / "run.h5", Paced(), max_work=load_result(tmp_path / "run.h5").work)

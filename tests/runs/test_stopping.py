@@ -64,3 +64,22 @@ def test_a_live_run_saves_within_an_iteration_bars_writers_and_ignores_readers(t
             assert reader["result"].attrs["status"] == "running"
     assert outcome(printed) == unbroken
     assert load_result(out).converged
+
+
+def test_a_stop_is_saved_and_printed_while_compiled_code_still_runs(tmp_path):
+    out, gate = tmp_path / "run.h5", tmp_path / "gate"
+    gate.touch()
+    with started("run", model("compiled"), *ASK[1:], "--out", out, env={"GATE": str(gate)}) as run:
+        wait_until(gate.with_suffix(".reached").exists)
+        run.send_signal(signal.SIGUSR1)
+        wait_until(lambda: load_result(out).status == "stopped", 20)
+        assert json.loads(run.stdout.readline())["cause"] == "SIGUSR1"
+        gate.unlink()
+        assert not run.communicate(timeout=30)[0]
+    assert run.returncode == 75
+
+
+def test_a_model_that_exits_from_compiled_code_has_failed():
+    done = cmlmc("run", model("fortran_stop"), "--tol", 0.1)
+    assert done.returncode == 1
+    assert "batch 0, rank 0: its compiled code ended the process" in done.stderr
