@@ -90,7 +90,7 @@ class Dolfinx:
         ksp, database = PETSc.KSP().create(MPI.COMM_SELF), PETSc.Options("peer_")
         ksp.setOptionsPrefix("peer_")
         ksp.setOperators(self.matrix)
-        ksp.setTolerances(rtol=1e-7)  # the loosest power of ten that gives g to 1e-7
+        ksp.setTolerances(rtol=1e-7)  # as loose as ours
         for key, value in options.items():
             database[key] = value
         ksp.setFromOptions()

@@ -34,7 +34,7 @@ static Band band_of(const Range *free)
 /* The integer tables that are the same for all samples. */
 typedef struct {
     int32_t *node;         /* of each unknown */
-    int32_t *first;        /* the first tile in each row of tiles that is not zero */
+    int32_t *first;        /* the first column in each row of tiles that is not zero */
     int32_t *end;          /* of each row of tiles in the two lists below */
     int32_t *entry, *slot; /* in the stencil, and in the row of tiles */
 } Pattern;
@@ -59,13 +59,13 @@ static Pattern pattern_of(const Box *box, const Band *band, int32_t *space)
         }
         pattern.node[row] = node_at(box, i);
         if (row % TILE == 0)
-            pattern.first[block] = block;
+            pattern.first[block] = row;
         FOR_EACH_NODE(step, near) {
             const index_t *stride = band->stride;
             index_t column = row + step[0] * stride[0] + step[1] * stride[1] + step[2] * stride[2];
             if (column > row)
                 continue;
-            pattern.first[block] = LEAST(pattern.first[block], column / TILE);
+            pattern.first[block] = LEAST(pattern.first[block], column);
             pattern.entry[count] = pattern.node[row] + entry_at(box, step);
             pattern.slot[count++] = (column - (block - band->width + 1) * TILE) * TILE + row % TILE;
         }
@@ -100,36 +100,46 @@ HELPER Tile *tiles_of(Tile *factor, const Band *band, index_t block)
     return factor + (block + 1) * (band->width - 1);
 }
 
+/* sum -= left right' over `count` columns. A tile on the diagonal needs its lower half only. */
+HELPER void subtract_columns(lanes sum[TILE][TILE], const lanes *left, const lanes *right,
+                             index_t count, int diagonal)
+{
+    enum { COLUMNS = LANES == 8 ? TILE : TILE / 2 }; /* as many as fit the registers */
+    UNROLLED(part, 0, TILE / COLUMNS) {
+#pragma GCC unroll 2
+        for (index_t k = 0; k < count * TILE; k += TILE)
+            UNROLLED(r, 0, TILE) {
+                lanes entry = left[k + r];
+                IN_REGISTER(entry);
+                UNROLLED(c, part * COLUMNS, (part + 1) * COLUMNS)
+                    if (!diagonal || c <= r)
+                        sum[c][r] -= entry * right[k + c];
+            }
+    }
+}
+
 /* Finish one row of tiles of L. A diagonal entry is stored as its reciprocal. */
 HELPER void factor_row(Tile *factor, const Band *band, const int32_t *first, index_t block)
 {
     Tile *row = tiles_of(factor, band, block);
-    for (index_t j = first[block]; j <= block; j++) {
+    for (index_t j = first[block] / TILE; j <= block; j++) {
         const Tile *above = tiles_of(factor, band, j);
         lanes sum[TILE][TILE];
         UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) sum[c][r] = row[j].at[c][r];
         /* The factor outgrows the cache, so fetch the next row's place while there is work to do. */
         UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE)
             __builtin_prefetch(row[j + band->width].at[c] + r, 1, 2);
-        index_t start = MOST(first[block], first[j]);
-        enum { COLUMNS = LANES == 8 ? TILE : TILE / 2 }; /* as many as fit the registers */
-        UNROLLED(part, 0, TILE / COLUMNS) {
-            const lanes *left = row[start].at[0], *right = above[start].at[0];
-#pragma GCC unroll 2
-            for (index_t k = (j - start) * TILE; k > 0; k--, left += TILE, right += TILE)
-                UNROLLED(r, 0, TILE) {
-                    lanes entry = left[r];
-                    IN_REGISTER(entry);
-                    UNROLLED(c, part * COLUMNS, (part + 1) * COLUMNS) sum[c][r] -= entry * right[c];
-                }
-        }
+        index_t start = MOST(first[block], first[j]), count = j * TILE - start;
+        const lanes *left = row->at[0] + start * TILE, *right = above->at[0] + start * TILE;
         if (j < block) {
+            subtract_columns(sum, left, right, count, 0);
             UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) {
                 UNROLLED(k, 0, c) sum[c][r] -= sum[k][r] * above[j].at[k][c];
                 row[j].at[c][r] = sum[c][r] *= above[j].at[c][c];
             }
             continue;
         }
+        subtract_columns(sum, left, left, count, 1);
         UNROLLED(c, 0, TILE) {
             UNROLLED(r, c, TILE) UNROLLED(k, 0, c) sum[c][r] -= sum[k][r] * sum[k][c];
             double roots[LANES];
@@ -153,7 +163,7 @@ HELPER void factor_and_solve(const Band *band, const Pattern *pattern, const lan
     for (index_t block = 0, k = 0; block < band->blocks; block++) {
         Tile *row = tiles_of(factor, band, block);
         lanes *slots = (lanes *)(factor + block * band->width), *own = x + block * TILE, sum[TILE];
-        for (index_t j = pattern->first[block]; j <= block; j++)
+        for (index_t j = pattern->first[block] / TILE; j <= block; j++)
             UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) row[j].at[c][r] = zero;
         for (; k < pattern->end[block]; k++)
             slots[pattern->slot[k]] = stencil[pattern->entry[k]];
@@ -163,7 +173,7 @@ HELPER void factor_and_solve(const Band *band, const Pattern *pattern, const lan
         }
         factor_row(factor, band, pattern->first, block);
         UNROLLED(r, 0, TILE) sum[r] = own[r];
-        for (index_t j = pattern->first[block]; j < block; j++)
+        for (index_t j = pattern->first[block] / TILE; j < block; j++)
             UNROLLED(c, 0, TILE) UNROLLED(r, 0, TILE) sum[r] -= row[j].at[c][r] * x[j * TILE + c];
         UNROLLED(r, 0, TILE) {
             UNROLLED(c, 0, r) sum[r] -= row[block].at[c][r] * sum[c];
@@ -178,7 +188,7 @@ HELPER void factor_and_solve(const Band *band, const Pattern *pattern, const lan
                 own[c] -= row[block].at[c][r] * own[r];
             own[c] *= row[block].at[c][c];
         }
-        for (index_t j = pattern->first[block]; j < block; j++)
+        for (index_t j = pattern->first[block] / TILE; j < block; j++)
             UNROLLED(c, 0, TILE) {
                 lanes sum = x[j * TILE + c];
                 UNROLLED(r, 0, TILE) sum -= row[j].at[c][r] * own[r];
