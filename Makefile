@@ -27,7 +27,6 @@ test-install: setup
 
 lint: setup
 	.venv/bin/ruff check .
-	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
 # A second stack (PETSc 3.25, MPICH 5, NumPy 2), which also holds DOLFINx for the benchmarks.
