@@ -62,13 +62,11 @@ class Cluster:
         return self("squeue", "-h", "-t", "all", "-j", job, "-O", name)
 
     def finish(self, job):
-        """Wait for a job's last state, cutting short SLURM's delay after a requeue."""
+        """Wait for a job's last state. A requeued job first sits out `cred_expire`."""
 
         def ended():
+            time.sleep(0.1)
             state = self.field(job, "State")
-            if state == "PENDING":
-                time.sleep(1.5)  # a start in the second of the requeue gets a revoked credential
-                self("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
             return state in ("COMPLETED", "FAILED", "CANCELLED") and state
 
         return wait_until(ended, 120)

@@ -11,7 +11,7 @@ from pathlib import Path
 from cmlmc_hpc import load_result
 from tests.processes import cmlmc, kill_tree, model, outcome, started
 
-ASK = (model("paced"), "--tol", 0.004, "--seed", 5, "--json", "--save-interval", 0.002)
+ASK = (model("paced"), "--tol", 0.02, "--seed", 5, "--json", "--save-interval", 0.002)
 ENV = {"PACE": "0.002"}
 
 
