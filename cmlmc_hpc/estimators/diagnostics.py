@@ -59,10 +59,11 @@ def warnings_of(run: Run) -> tuple[str, ...]:
     ratios = consistency(levels.moments)
     if ratios.max() > 1:
         level, q = np.unravel_index(np.argmax(ratios), ratios.shape)
+        coarse, fine = levels.mean[COARSE, level, q], levels.mean[FINE, level - 1, q]
         found.append(
             f"the telescoping sum{_quantity(run, int(q))} is inconsistent: the coarse values of "
-            f"level {level} have mean {levels.mean[COARSE, level, q]:.6g}, but the fine values of "
-            f"level {level - 1} have {levels.mean[FINE, level - 1, q]:.6g}; they must have one law"
+            f"level {level} have mean {coarse:.6g}, but the fine values of level {level - 1} have "
+            f"{fine:.6g}, a gap of {abs(coarse - fine):.2g}; they must have one law"
         )
     deep = levels.variance[DIFFERENCE, 1:][levels.count[1:, 0] >= 32]
     if len(deep) >= 3 and (flat := (deep[-2:].min(axis=0) > deep[-3]) & ~levels.quiet[-1]).any():
