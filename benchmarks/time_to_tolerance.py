@@ -1,8 +1,8 @@
 """Time to tolerance, beside a commit with plain Monte Carlo sampling and untuned solvers.
 
-    python benchmarks/time_to_tolerance.py [--against COMMIT] [--seeds 3] [CASE ...]
+    python benchmarks/time_to_tolerance.py [--against COMMIT] [--seeds 3] [--ranks 1] [CASE ...]
 
-Each figure is the median over seeds of a whole command on one core, start-up included.
+Each figure is the median over seeds of a whole command, start-up included.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--against", default=UNTUNED)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--ranks", type=int, default=1)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", arguments.against], cwd=ROOT)
@@ -43,8 +44,12 @@ def main() -> None:
             }
             start = 0.0
             for side, (tree, options) in sides.items():
+                timed_run([problem, "--tol", 1, *options], tree=tree)  # compiles the bytecode
                 words = [problem, "--tol", tol, *options, "--seed"]
-                runs = [timed_run([*words, seed], tree=tree) for seed in range(arguments.seeds)]
+                runs = [
+                    timed_run([*words, seed], arguments.ranks, tree)
+                    for seed in range(arguments.seeds)
+                ]
                 wall = median(run["wall"] for run in runs)
                 start = start or wall
                 worst = max(abs(run["value"] - truth) for run in runs) / tol
