@@ -10,6 +10,7 @@ import numpy as np
 from cmlmc_hpc.estimators.evidence import LIKELY, LOW, Evidence
 from cmlmc_hpc.estimators.guards import deeper_counts
 from cmlmc_hpc.estimators.levels import ratio
+from cmlmc_hpc.estimators.moments import DIFFERENCE
 from cmlmc_hpc.estimators.records import Plan
 from cmlmc_hpc.estimators.split import allowed_deviation
 from cmlmc_hpc.model import Array
@@ -19,6 +20,8 @@ _HALFWAY = 1.4  # likewise, for half of the work
 _LARGEST_BIAS = 0.9  # as a share of the tolerance
 _WORTH_A_LEVEL = 0.9  # a deeper hierarchy must cost less than this share, for each level more
 _LEAP = 20.0  # a round adds more than two levels only if their samples cost less than this more
+_STEEP = 16.0  # a level is very dear if its samples cost over so many of the level above
+_SHARP = 6.0  # a mean is sharp if it is so many standard errors from 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +170,20 @@ class Planner:
                 low = middle
         return best if best and best.work > 0.01 * self.run.spent else None
 
+    def _sharper_first(self, wanted: _Option) -> _Option:
+        """Double the deepest samples before opening a very dear level for what may be noise."""
+        run, evidence, known = self.run, self.evidence, self.run.levels.deepest
+        costs = run.costs(len(wanted.counts) - 1)
+        if known < 2 or len(costs) == known + 1 or costs[known + 1] <= _STEEP * costs[known]:
+            return wanted
+        opening = float(costs[known + 1 :] @ wanted.counts[known + 1 :])
+        counts = run.paid(known) * np.where(np.arange(known + 1) < known - 1, 1, 2)
+        work = float(costs[: known + 1] @ (counts - run.paid(known)))
+        noisy = run.levels.mean[DIFFERENCE, -1] ** 2 < _SHARP**2 * evidence.scheme.noise[-1]
+        if work < opening and 5 * opening > run.spent + wanted.work and noisy.any():
+            return _Option(counts, wanted.tolerance, wanted.theta, work)
+        return wanted
+
     def plan(self) -> Plan:
         """Return the next round. It exceeds the budget only if no useful one fits."""
         run, step = self.run, self._step()
@@ -176,6 +193,7 @@ class Planner:
             floor = np.ceil(1.25 * run.levels.count[:, 0])
             tolerance = np.maximum(self.evidence.error, self.tolerance)
             option = self._option(run.levels.deepest, tolerance, 0 * tolerance, floor)
+        option = self._sharper_first(option)
         if option.work > run.budget:
             option = self._within_budget(option) or option
         return run.plan(option.counts, option.tolerance, option.theta)

@@ -1,4 +1,4 @@
-"""Files written in each format version. They must open in every later release: never remake them."""
+"""Files written in each format version. Every later release must open them: never remake them."""
 
 import shutil
 from pathlib import Path
