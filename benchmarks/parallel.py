@@ -16,7 +16,12 @@ def main(problem: str = "ex1", tol: str = "3e-4", repeats: str = "3") -> None:
             one, two = timed_run(words), timed_run(words, ranks=2)
             assert one["value"] == two["value"]
             ratio = one["wall"] / two["wall"]
-            print(f"one process {one['wall']:.1f} s, two ranks {two['wall']:.1f} s: {ratio:.2f}x")
+            alone, together = (sum(each["seconds"] for each in r["levels"]) for r in (one, two))
+            print(
+                f"one process {one['wall']:.1f} s, two ranks {two['wall']:.1f} s: {ratio:.2f}x; "
+                f"the ranks sample {together / (2 * two['seconds']):.1%} of the run, "
+                f"at {alone / together:.2f} of the speed of one alone"
+            )
 
 
 if __name__ == "__main__":
