@@ -42,8 +42,6 @@ both forms is sampled through ``sample`` by the Monte Carlo methods.
 
 from __future__ import annotations
 
-from typing import Protocol
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -51,23 +49,6 @@ Array = NDArray[np.float64]
 Pair = tuple[Array, Array | None]
 
 
-class Sampler(Protocol):
-    """A model that draws its own random inputs."""
-
-    def sample(self, level: int, count: int, rng: np.random.Generator) -> Pair:
-        """Return g on this level and on the one below, from the same random inputs."""
-
-
-class Evaluator(Protocol):
-    """A model that is a deterministic map from standard normals."""
-
-    def dimension(self, level: int) -> int:
-        """Return the number of normals that one sample takes."""
-
-    def evaluate(self, level: int, normals: Array) -> Pair:
-        """Return g on this level and on the one below, for each row of ``normals``."""
-
-
 def takes_normals(model: object) -> bool:
-    """Return whether a model has the form of an ``Evaluator``."""
+    """Return whether a model has ``dimension`` and ``evaluate``."""
     return all(callable(getattr(model, name, None)) for name in ("evaluate", "dimension"))

@@ -139,7 +139,6 @@ class Controller:
 
     def _iterate(self) -> None:
         state = self._state
-        state.status, state.cause, state.message = "running", "", ""
         if state.iterations and not state.iterations[-1].complete:
             self._expected_work = state.work + state.iterations[-1].work_left
             self._master.draw(state.iterations[-1].tallies)

@@ -19,7 +19,7 @@ from cmlmc_hpc.runs.replaying import replay_advice
 from cmlmc_hpc.runs.resuming import check_same_problem, check_same_values, reload
 from cmlmc_hpc.runs.state import PROBE_SAMPLES, Problem, Request, RunState
 from cmlmc_hpc.sampling.exit_guard import exit_guard
-from cmlmc_hpc.sampling.link import Link, MpiLink, NoLink
+from cmlmc_hpc.sampling.link import link_over
 from cmlmc_hpc.sampling.memory import Placement, memory_per_rank, place
 from cmlmc_hpc.sampling.runner import Runner
 from cmlmc_hpc.sampling.signals import SIGNALS
@@ -152,7 +152,7 @@ class Job:
         save: Callable[[RunState], None] | None,
     ) -> Result:
         world, runner = self.world, self._runner(model, state)
-        link: Link = NoLink() if world.comm is None else MpiLink(world.comm)
+        link = link_over(world.comm)
         result, failure = None, None
         with world.aborting_on_error(), exit_guard(runner):
             if world.rank:

@@ -46,6 +46,11 @@ class Link(Protocol):
         """Finish all sends and free the communicators."""
 
 
+def link_over(comm: Any) -> Link:
+    """Return this rank's link. Every rank of ``comm``, which may be None, must ask for it."""
+    return NoLink() if comm is None else MpiLink(comm)
+
+
 class NoLink:
     """The link of a master without workers."""
 

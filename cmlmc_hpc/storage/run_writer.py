@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cmlmc_hpc.estimators.moments import COARSE, DIFFERENCE, FINE, Moments
-from cmlmc_hpc.result import summarise
+from cmlmc_hpc.result import Level, Result, summarise
 from cmlmc_hpc.runs.state import RunState
 from cmlmc_hpc.storage.tree import Tree, image, versions
 
@@ -32,12 +32,13 @@ ESTIMATE_FIELDS = (
 
 def run_image(state: RunState) -> memoryview:
     """Return the bytes of a run's file."""
+    result = summarise(state)
     tree = {
         "problem": _problem(state),
         "settings": _settings(state),
         "versions": versions(),
-        "result": _result(state),
-        "levels": _levels(state),
+        "result": _result(result),
+        "levels": _levels(state, result.levels),
         "iterations": _iterations(state),
         "samples": {str(level): _raw(pieces) for level, pieces in state.raw.items()},
         "resume": {
@@ -88,8 +89,7 @@ def _settings(state: RunState) -> Tree:
     )
 
 
-def _result(state: RunState) -> Tree:
-    result = summarise(state)
+def _result(result: Result) -> Tree:
     estimates = ("value", "error", "bias", "variance")
     return {name: np.atleast_1d(getattr(result, name)) for name in estimates} | {
         "samples": np.array(result.samples, dtype=np.int64),
@@ -105,8 +105,7 @@ def _result(state: RunState) -> Tree:
     }
 
 
-def _levels(state: RunState) -> Tree:
-    levels = summarise(state).levels
+def _levels(state: RunState, levels: Sequence[Level]) -> Tree:
     moments = [state.moments(*state.tallies(level)) for level in range(state.depth)]
     shape = (len(levels), 3, state.quantities or 1)
     tree: Tree = {
@@ -191,7 +190,6 @@ def _waiting(state: RunState) -> Tree:
 
 
 def _raw(pieces: list[Any]) -> Tree:
-    pieces[:] = (
-        [np.concatenate(pieces)] if len(pieces) > 1 else pieces
-    )  # joined once, not each save
+    if len(pieces) > 1:
+        pieces[:] = [np.concatenate(pieces)]  # in place, so that the next save need not
     return {"fine": pieces[0][:, 0], "coarse": pieces[0][:, 1]}

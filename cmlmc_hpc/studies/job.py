@@ -20,7 +20,7 @@ from cmlmc_hpc.runs.arguments import Resources, declared, describe, make_request
 from cmlmc_hpc.runs.resuming import alike, check_same_problem, reload
 from cmlmc_hpc.runs.state import Problem
 from cmlmc_hpc.sampling.batches import Batch
-from cmlmc_hpc.sampling.link import Link, MpiLink, NoLink
+from cmlmc_hpc.sampling.link import link_over
 from cmlmc_hpc.sampling.memory import memory_per_rank, place
 from cmlmc_hpc.sampling.runner import Runner
 from cmlmc_hpc.sampling.signals import SIGNALS
@@ -113,7 +113,7 @@ class StudyJob:
             return study
 
         study = world.agree(lambda: None if world.rank else prepare())
-        link: Link = NoLink() if world.comm is None else MpiLink(world.comm)
+        link = link_over(world.comm)
         failure = None
         with world.aborting_on_error(), SIGNALS.caught():
             if study and file:
